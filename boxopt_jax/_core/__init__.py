@@ -1,0 +1,1 @@
+"""Boxes, flat vectors, the counted objective, the stopping test and results."""

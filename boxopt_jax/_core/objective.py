@@ -1,0 +1,159 @@
+"""The user's objective and constraints as functions of one flat vector, with their derivatives."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from boxopt_jax._core import structure
+from boxopt_jax._core.layout import Layout
+from boxopt_jax._core.program import Program
+from boxopt_jax._core.trees import PyTree, Skeleton, is_numeric, split
+
+
+class Parameters(NamedTuple):
+    """Every array that the functions read besides x: their arguments and closures."""
+
+    objective: list[Array]
+    constraints: list[Array]
+
+
+@dataclasses.dataclass(frozen=True)
+class Objective:
+    """Traced functions of `(x, parameters)`. Hashable, and holds no arrays."""
+
+    program: Program  # gives (value, aux, gradient leaves or None)
+    constraint_program: Program | None
+    layout: Layout
+    dtype: Any  # of the flat vector: the finest among the leaves and the value
+    forward: bool  # whether only forward mode may be used
+    parameter_types: tuple[tuple[Any, ...], tuple[Any, ...]]
+
+    def value(self, x: Array, parameters: Parameters) -> tuple[Array, list[Array]]:
+        """The value, and the arrays of `aux`."""
+        value, aux, _ = self.program(self.layout.unflatten(x), parameters.objective)
+        return jnp.asarray(value, self.dtype), list(map(jnp.asarray, split(aux, is_numeric)[0]))
+
+    def value_and_gradient(self, x: Array, parameters: Parameters) -> tuple[Array, Array, Any]:
+        """The value, the gradient and the arrays of `aux`."""
+        return self._value_and_gradient(x, parameters)
+
+    def gradient(self, x: Array, parameters: Parameters) -> Array:
+        """The gradient alone."""
+        return self._value_and_gradient(x, parameters)[1]
+
+    def constraints(self, x: Array, parameters: Parameters) -> Array:
+        """The values that must be ≥ 0, as one vector."""
+        assert self.constraint_program is not None
+        values = self.constraint_program(self.layout.unflatten(x), parameters.constraints)
+        parts = [jnp.ravel(jnp.asarray(leaf, self.dtype)) for leaf in jax.tree.leaves(values)]
+        return jnp.concatenate([jnp.zeros(0, self.dtype), *parts])
+
+    def constraint_pull(self, x: Array, parameters: Parameters, weights: Array) -> Array:
+        """∇cᵀ weights, the gradient of the weighted sum of the constraints."""
+        differentiate = jax.jacfwd if self.forward else jax.grad
+        return differentiate(lambda x: jnp.sum(weights * self.constraints(x, parameters)))(x)
+
+    def curvature(self, x: Array, parameters: Parameters) -> Callable[[Array], Array] | None:
+        """The product with the Hessian at x, or None if JAX cannot differentiate the gradient."""
+        if self.is_quadratic:
+            # The Hessian is the same everywhere, so no evaluation at this point survives.
+            origin = jnp.zeros(x.shape, x.dtype)
+            return jax.linearize(lambda x: self._linear_gradient(x, parameters), origin)[1]
+        return self._product(self.second_order_mode, x, parameters)
+
+    @functools.cached_property
+    def second_order_mode(self) -> str | None:
+        """The mode in which the gradient can be differentiated. A `custom_vjp` needs "reverse"."""
+        x, parameters = self._examples
+        for mode in ("forward", "reverse"):
+            try:
+                product = jax.make_jaxpr(lambda x, p, m=mode: self._product(m, x, p)(x))
+                jaxpr = product(x, parameters).jaxpr
+            except (TypeError, ValueError, NotImplementedError):
+                continue
+            if all(eqn.primitive.name != "custom_lin" for eqn in structure.equations(jaxpr)):
+                return mode
+        return None
+
+    @functools.cached_property
+    def is_quadratic(self) -> bool:
+        """Whether the program shows that the gradient is affine in x."""
+        jaxpr = self._gradient_jaxpr.jaxpr
+        inputs = [1] + [0] * (len(jaxpr.invars) - 1)
+        return not jaxpr.effects and structure.degrees(jaxpr, inputs)[0] <= 1
+
+    @functools.cached_property
+    def footprint(self) -> int:
+        """The number of elements in the largest array that one gradient computes."""
+        return structure.footprint(self._gradient_jaxpr.jaxpr)
+
+    @functools.cached_property
+    def aux_skeleton(self) -> Skeleton:
+        """Rebuilds `aux` from its arrays."""
+        return split(self.program.shapes[1], lambda n: isinstance(n, jax.ShapeDtypeStruct))[1]
+
+    @functools.cached_property
+    def coarsest_dtype(self) -> Any:
+        """The dtype whose rounding limits what a solve can reach."""
+        dtypes = [*self.layout.dtypes, self.program.shapes[0].dtype, self.dtype]
+        floats = [dtype for dtype in dtypes if jnp.issubdtype(dtype, jnp.floating)]
+        return min(floats, key=lambda dtype: jnp.finfo(dtype).bits)
+
+    @property
+    def _examples(self) -> tuple[Any, Parameters]:
+        x = jax.ShapeDtypeStruct((self.layout.size,), self.dtype)
+        return x, Parameters(*map(list, self.parameter_types))
+
+    @functools.cached_property
+    def _gradient_jaxpr(self) -> Any:
+        return jax.make_jaxpr(self.gradient)(*self._examples)
+
+    @functools.cached_property
+    def _linear_gradient(self) -> Callable[[Array, Parameters], Array]:
+        closed = self._gradient_jaxpr
+        jaxpr = structure.without_first_powers(closed.jaxpr)
+        return lambda x, p: jax.core.eval_jaxpr(jaxpr, closed.consts, x, *jax.tree.leaves(p))[0]
+
+    @functools.cached_property
+    def _value_and_gradient(self) -> Callable[[Array, Parameters], tuple[Array, Array, Any]]:
+        def with_value(x: Array, parameters: Parameters) -> tuple[Array, PyTree]:
+            value, aux = self.value(x, parameters)
+            return value, (value, aux)
+
+        @jax.jit  # so that it is differentiated once, however often a method calls it
+        def evaluate(x: Array, parameters: Parameters) -> tuple[Array, Array, Any]:
+            if self.program.shapes[2] is not None:
+                value, aux, gradient = self.program(self.layout.unflatten(x), parameters.objective)
+                aux = list(map(jnp.asarray, split(aux, is_numeric)[0]))
+                return (
+                    jnp.asarray(value, self.dtype),
+                    self.layout.flatten(gradient, self.dtype),
+                    aux,
+                )
+            differentiate = jax.jacfwd if self.forward else jax.grad
+            try:
+                gradient, (value, aux) = differentiate(with_value, has_aux=True)(x, parameters)
+            except ValueError as error:
+                if "Reverse-mode differentiation does not work" not in str(error):
+                    raise
+                raise ValueError(
+                    "fun has a loop of unknown length, such as a lax.while_loop, which JAX cannot "
+                    'differentiate in reverse mode. Pass ad_mode="forward", or use lax.scan.'
+                ) from error
+            return value, gradient, aux
+
+        return evaluate
+
+    def _product(self, mode: str | None, x: Array, parameters: Parameters) -> Any:
+        def gradient(x: Array) -> Array:
+            return self.gradient(x, parameters)
+
+        if mode == "reverse":
+            pullback = jax.vjp(gradient, x)[1]
+            return lambda v: pullback(v)[0]
+        return jax.linearize(gradient, x)[1] if mode else None

@@ -1,0 +1,220 @@
+"""What a method sees: one flat vector, two flat bounds and an objective that counts its calls."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from boxopt_jax._core.objective import Objective, Parameters
+from boxopt_jax._core.trees import largest
+
+_HESSIAN_ELEMENTS = 2**22  # the largest array that building a dense Hessian should make
+
+
+class Point(NamedTuple):
+    """A point of the box with all that was computed there, accepted or rejected as one.
+
+    Methods never meet NaN in one. Where the objective is unusable, `value` is +∞ and the gradient
+    is finite but meaningless. An infinite slope that holds a variable at its bound is stored as a
+    tiny one of the same sign.
+    """
+
+    x: Array
+    value: Array
+    gradient: Array
+    aux: Any
+
+    @property
+    def usable(self) -> Array:
+        """Whether a method may move here. A value of −∞ is usable, and ends the run."""
+        return self.value < jnp.inf
+
+    @property
+    def true_gradient(self) -> Array:
+        """The gradient with its infinite slopes restored."""
+        steep = jnp.abs(self.gradient) == _infinite_slope(self.gradient)
+        return jnp.where(steep, jnp.sign(self.gradient) * jnp.inf, self.gradient)
+
+
+def _infinite_slope(gradient: Array) -> float:
+    """The stand-in for an infinite slope: too small to matter in any sum."""
+    return 3 * float(jnp.finfo(gradient.dtype).tiny)
+
+
+class Counts(NamedTuple):
+    """Work done so far. Every evaluation with a gradient counts in both `nfev` and `njev`."""
+
+    nfev: Array
+    njev: Array
+    nhev: Array
+
+    def add(self, *, values: Any = 0, gradients: Any = 0, products: Any = 0) -> "Counts":
+        """The counts after evaluations without and with the gradient, and Hessian products."""
+        return Counts(self.nfev + values + gradients, self.njev + gradients, self.nhev + products)
+
+
+class FlatBox(NamedTuple):
+    """The box of a flat vector. A missing bound is infinite."""
+
+    lower: Array
+    upper: Array
+
+    def project(self, x: Array) -> Array:
+        """The nearest point of the box."""
+        return jnp.minimum(jnp.maximum(x, self.lower), self.upper)
+
+    def projected_gradient(self, x: Array, gradient: Array) -> Array:
+        """x − clip(x − g), in a form that does not round to zero when x is huge."""
+        return jnp.clip(gradient, x - self.upper, x - self.lower)
+
+    def is_interior(self, x: Array) -> Array:
+        """The variables that are on neither bound."""
+        return (self.lower < x) & (x < self.upper)
+
+    def is_held(self, x: Array, gradient: Array) -> Array:
+        """The variables on a bound whose slope does not lead inside. Fixed ones always are."""
+        return ((x <= self.lower) & (gradient >= 0)) | ((x >= self.upper) & (gradient <= 0))
+
+    def breakpoints(self, x: Array, direction: Array) -> Array:
+        """For each variable, the step along `direction` at which it meets a bound, or ∞."""
+        room = jnp.where(direction > 0, self.upper, self.lower) - x
+        return jnp.where(direction == 0, jnp.inf, room / jnp.where(direction == 0, 1, direction))
+
+    def max_step(self, x: Array, direction: Array) -> Array:
+        """The longest step along `direction` that stays inside."""
+        return jnp.min(self.breakpoints(x, direction), initial=jnp.inf)
+
+    def move(self, x: Array, direction: Array, step: Any = 1.0) -> Array:
+        """clip(x + step·direction), where a bound reached to within rounding is met exactly."""
+        shift = step * direction
+        reach = shift * (1 + 4 * jnp.finfo(x.dtype).eps)
+        moved = jnp.where(reach <= self.lower - x, self.lower, x + shift)
+        return self.project(jnp.where(reach >= self.upper - x, self.upper, moved))
+
+    def nudge(self, x: Array, distance: Array) -> Array:
+        """`x` with each variable on a bound moved inside, by at most half the width."""
+        distance = jnp.minimum(distance, (self.upper - self.lower) / 2)
+        shift = jnp.where(x <= self.lower, distance, jnp.where(x >= self.upper, -distance, 0))
+        return x + lax.stop_gradient(shift)
+
+    def just_inside(self, x: Array, eps: float) -> Array:
+        """`x` a rounding error off its bounds, where second derivatives may be infinite."""
+        speck = jnp.minimum(jnp.finfo(x.dtype).tiny ** 0.25, eps * (self.upper - self.lower))
+        return self.nudge(x, jnp.maximum(eps * jnp.abs(x), speck))
+
+
+class Limits(NamedTuple):
+    """When to stop. `tol` is None for the default test."""
+
+    tol: Array | None
+    max_iter: Array
+    max_evals: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """One problem. Every evaluation goes through it, which keeps it inside the box and counted."""
+
+    objective: Objective = dataclasses.field(metadata={"static": True})
+    parameters: Parameters
+    box: FlatBox
+    limits: Limits
+
+    @property
+    def size(self) -> int:
+        """The number of variables, n."""
+        return self.objective.layout.size
+
+    @property
+    def dtype(self) -> Any:
+        """The dtype of x, of the value and of the gradient."""
+        return self.objective.dtype
+
+    @property
+    def eps(self) -> float:
+        """The relative rounding error of the objective, which may exceed that of `dtype`."""
+        return float(jnp.finfo(self.objective.coarsest_dtype).eps)
+
+    def by_precision(self, double: float, single: float) -> float:
+        """The constant that suits the problem's precision."""
+        return double if self.eps < 1e-10 else single
+
+    def affords(self, counts: Counts, cost: Any = 1) -> Array:
+        """Whether `max_evals` allows `cost` more evaluations or products.
+
+        Every inner loop must test this. It is also false for a lane whose problem has ended, so
+        that such a lane keeps no other waiting.
+        """
+        return cost <= self.limits.max_evals - (counts.nfev + counts.nhev)
+
+    def paused(self, unless: Array) -> "Problem":
+        """The same problem, but affording nothing where `unless` is false."""
+        limits = self.limits._replace(max_evals=jnp.where(unless, self.limits.max_evals, 0))
+        return dataclasses.replace(self, limits=limits)
+
+    def feasible(self, x: Array) -> Array:
+        """The nearest finite point of the box that the user's dtypes can hold."""
+        huge = float(jnp.finfo(self.objective.coarsest_dtype).max)
+        finite = jnp.clip(jnp.where(jnp.isnan(x), 0, x), -huge, huge)
+        return self.objective.layout.round(self.box.project(finite))
+
+    def evaluate(self, x: Array, counts: Counts) -> tuple[Point, Counts]:
+        """The value and gradient at the projection of `x`."""
+        x = self.feasible(x)
+        raw = Point(x, *self.objective.value_and_gradient(x, self.parameters))
+        return self.screen(raw), counts.add(gradients=1)
+
+    def screen(self, raw: Point) -> Point:
+        """A point as the objective gave it, made free of NaN and infinite slopes."""
+        x, value, gradient, aux = raw
+        finite = jnp.isfinite(gradient)
+        harmless = finite | self.box.is_held(x, gradient) | (self.box.lower == self.box.upper)
+        usable = (value == -jnp.inf) | (jnp.all(harmless) & ~jnp.isnan(value))
+        stand_in = jnp.where(jnp.isnan(gradient), 0, jnp.sign(gradient) * _infinite_slope(gradient))
+        return Point(
+            x, jnp.where(usable, value, jnp.inf), jnp.where(finite, gradient, stand_in), aux
+        )
+
+    def value(self, x: Array, counts: Counts) -> tuple[Array, Counts]:
+        """The value alone at the projection of `x`, with +∞ for NaN."""
+        value, _ = self.objective.value(self.feasible(x), self.parameters)
+        return jnp.where(jnp.isnan(value), jnp.inf, value), counts.add(values=1)
+
+    def curvature(self, point: Point) -> Callable[[Array], Array]:
+        """v ↦ Hv at `point`, with zero for entries that are not finite.
+
+        Call this outside the loop that uses it, and count each product: `counts.add(products=1)`.
+        """
+        x = self.box.just_inside(point.x, self.eps)
+        product = self.objective.curvature(x, self.parameters) or self.quotient(point)
+        return lambda v: jnp.nan_to_num(product(v), nan=0, posinf=0, neginf=0)
+
+    def quotient(self, point: Point) -> Callable[[Array], Array]:
+        """v ↦ Hv by a difference of gradients inside the box. Each call evaluates once."""
+
+        def product(v: Array) -> Array:
+            v = jnp.where(self.box.lower == self.box.upper, 0, v)
+            size = largest(jnp.where(v == 0, 0, point.x))
+            length = jnp.where(largest(v) > 0, largest(v), 1)
+            wanted = self.eps**0.5 * jnp.where(size > 0, jnp.maximum(size, self.eps**0.25), 1)
+            ahead, behind = self.box.max_step(point.x, v), self.box.max_step(point.x, -v)
+            step = jnp.minimum(wanted / length, jnp.maximum(ahead, behind))
+            step = jnp.where(ahead >= step, step, -step)
+            moved = self.objective.gradient(self.feasible(point.x + step * v), self.parameters)
+            return jnp.nan_to_num((moved - point.gradient) / step, nan=0, posinf=0, neginf=0)
+
+        return product
+
+    def hessian(self, point: Point, counts: Counts) -> tuple[Array, Counts]:
+        """The dense Hessian, which counts as n products."""
+        product, basis = self.curvature(point), jnp.eye(self.size, dtype=self.dtype)
+        together = max(1, _HESSIAN_ELEMENTS // self.objective.footprint)
+        if together >= self.size:
+            rows = jax.vmap(product)(basis)
+        else:
+            rows = lax.map(product, basis, batch_size=together)
+        return (rows + rows.T) / 2, counts.add(products=self.size)

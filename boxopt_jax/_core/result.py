@@ -1,0 +1,140 @@
+"""What a solve returns."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from boxopt_jax._core.status import Status, explain
+from boxopt_jax._core.trees import PyTree, is_array, is_traced
+
+
+class Multipliers(NamedTuple):
+    """Lagrange multipliers, all ≥ 0. At a solution, jac = lower − upper + ∇cᵀ constraints."""
+
+    lower: PyTree  # shaped like x
+    upper: PyTree  # shaped like x
+    constraints: PyTree  # shaped like the value of `constraints`, or None
+
+
+class History(NamedTuple):
+    """Entry k belongs to the point after k iterations. Entries past the end of a run are NaN."""
+
+    fun: Array
+    optimality: Array
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """The outcome of a solve: a pytree, whose arrays gain a leading axis under `jax.vmap`.
+
+    Attributes:
+        x: The solution, shaped like `x0`. After a failure, the best point that was accepted.
+        fun: The objective at `x`.
+        jac: The gradient at `x`, shaped like it, with None for leaves that are not optimised.
+        success: Whether `status` is `Status.CONVERGED`.
+        status: A `Status`, as an integer array.
+        optimality: max |clip(x − jac) − x|. With constraints it uses the Lagrangian's gradient,
+            and also covers feasibility and complementarity.
+        nit: Iterations.
+        nfev: Evaluations of the objective.
+        njev: Those of them that included the gradient.
+        nhev: Hessian-vector products. A dense Hessian counts n.
+        active_mask: −1 at a lower bound, +1 at an upper bound, else 0; shaped like `jac`.
+        multipliers: Lagrange multipliers, as `.lower`, `.upper` and `.constraints`.
+        aux: The objective's second output at `x` with `has_aux`, else None.
+        history: With `history=k`, arrays `.fun` and `.optimality` of length k, else None.
+    """
+
+    x: PyTree
+    fun: Array
+    jac: PyTree
+    success: Array
+    status: Array
+    optimality: Array
+    nit: Array
+    nfev: Array
+    njev: Array
+    nhev: Array
+    active_mask: PyTree
+    multipliers: Multipliers
+    aux: PyTree
+    history: History | None
+
+    @property
+    def message(self) -> str:
+        """What happened and what to try. For a batch, a count of each status. Host only."""
+        if is_traced(self.status):
+            raise TypeError(
+                "`result.message` is text, so it exists only outside jit and vmap. Return the "
+                "result and read its message there, or use `result.status` inside."
+            )
+        return explain(np.asarray(self.status))
+
+    def __repr__(self) -> str:
+        shown = {name: getattr(self, name) for name in _SHOWN}
+        if _holds_statuses(self.status):
+            shown = {"message": self.message, **shown}
+        with np.printoptions(threshold=12, edgeitems=2):
+            rows = [
+                f"{name:>12}: " + str(jax.tree.map(_Plain, value)).replace("\n", "\n" + " " * 14)
+                for name, value in shown.items()
+            ]
+        return "Result(\n" + "\n".join(rows) + "\n)"
+
+
+_FIELDS = tuple(field.name for field in dataclasses.fields(Result))
+_SHOWN = ("success", "fun", "x", "optimality", "nit", "nfev", "njev", "nhev")
+
+
+def _holds_statuses(status: Any) -> bool:
+    """False for the results that transformations make, such as a gradient or a tree of shapes."""
+    if not is_array(status) or is_traced(status) or status.dtype.kind != "i":
+        return False
+    return getattr(status, "is_fully_addressable", True) and np.isin(status, list(Status)).all()
+
+
+class _Plain:
+    """Prints a leaf without its type's wrapping."""
+
+    def __init__(self, leaf: Any) -> None:
+        self.leaf = leaf
+
+    def __repr__(self) -> str:
+        return str(self.leaf)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Hidden:
+    """A function or string among the parameters, kept out of the leaves so that jit can return."""
+
+    leaf: Any
+
+
+def _flatten(result: Result) -> tuple[list[tuple[Any, PyTree]], None]:
+    def hide(leaf: Any) -> Any:
+        return _Hidden(leaf) if callable(leaf) or isinstance(leaf, str | bytes) else leaf
+
+    fields = {name: getattr(result, name) for name in _FIELDS}
+    for name in ("x", "aux"):
+        if any(hide(leaf) is not leaf for leaf in jax.tree.leaves(fields[name])):
+            fields[name] = jax.tree.map(hide, fields[name])
+    return [(jax.tree_util.GetAttrKey(name), value) for name, value in fields.items()], None
+
+
+def _unflatten(_: None, children: Any) -> Result:
+    def is_hidden(node: Any) -> bool:
+        return isinstance(node, _Hidden)
+
+    fields = dict(zip(_FIELDS, children, strict=True))
+    for name in ("x", "aux"):
+        leaves, treedef = jax.tree.flatten(fields[name], is_leaf=is_hidden)
+        if any(map(is_hidden, leaves)):
+            fields[name] = treedef.unflatten([n.leaf if is_hidden(n) else n for n in leaves])
+    return Result(**fields)
+
+
+jax.tree_util.register_pytree_with_keys(Result, _flatten, _unflatten)
