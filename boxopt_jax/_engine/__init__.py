@@ -1,0 +1,1 @@
+"""Drives methods: the loop, the lane scheduler, observers and the implicit derivative."""

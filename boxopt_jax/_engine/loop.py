@@ -1,0 +1,206 @@
+"""The one loop that drives every method, and the rules that hold for all of them."""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from boxopt_jax._core.problem import Counts, Point, Problem
+from boxopt_jax._core.result import History
+from boxopt_jax._core.run import Dual, Method, Run, Stage
+from boxopt_jax._core.status import Status
+from boxopt_jax._core.trees import largest, select
+from boxopt_jax._engine.supervision import Supervised
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """All that is fixed about how a problem is solved."""
+
+    method: Method
+    history: int = 0
+    observer: Any = None  # an `Observer`
+    lanes: int | None = None
+
+    def stages(self, problem: Problem) -> tuple[Stage, ...]:
+        """The method's stages, each with the default stopping test unless it brings its own."""
+        if problem.size == 0:
+            return ()
+        stages = self.method._stages(problem)
+        if self.method._applies_default_test(problem):
+            return stages
+        return tuple(map(Supervised, stages))
+
+
+@contextlib.contextmanager
+def settings() -> Iterator[None]:
+    """The settings for tracing the solver's own algebra; the objective was traced with the user's.
+
+    Accelerators would otherwise multiply float32 matrices at reduced precision.
+    """
+    with (
+        jax.default_matmul_precision("highest"),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+    ):
+        yield
+
+
+class _Attempt(NamedTuple):
+    point: Point
+    count: Array
+    again: Array
+
+
+def start(plan: Plan, problem: Problem, x0: Array) -> Run:
+    """The run after its first evaluation."""
+    box, objective = problem.box, problem.objective
+    valid = jnp.all((box.lower <= box.upper) & (box.lower < jnp.inf) & (box.upper > -jnp.inf))
+    defined = jnp.all(jnp.isfinite(box.project(x0)))
+
+    def attempt(state: _Attempt) -> _Attempt:
+        # A finite value with an infinite slope into the box, as x·ln x has at 0, is no fault of
+        # the start. A second attempt moves off the bounds.
+        x = state.point.x
+        unit = jnp.maximum(jnp.abs(x), jnp.minimum(1, box.upper - box.lower))
+        x = problem.feasible(box.nudge(x, state.count * problem.eps**0.5 * unit))
+        raw = Point(x, *objective.value_and_gradient(x, problem.parameters))
+        on_bound = jnp.any(~box.is_interior(x) & (box.lower < box.upper))
+        again = ~problem.screen(raw).usable & jnp.isfinite(raw.value) & on_bound
+        allowed = (state.count == 0) & (problem.limits.max_evals > 1)
+        return _Attempt(raw, state.count + 1, again & allowed)
+
+    x = jnp.where(valid, box.project(x0), x0)
+    shapes = jax.eval_shape(objective.value_and_gradient, x, problem.parameters)
+    blank = Point(x, *jax.tree.map(_blank, shapes))
+    raw, count, _ = lax.while_loop(lambda s: s.again, attempt, _Attempt(blank, jnp.int32(0), valid))
+    point = problem.screen(raw)
+    sound = valid & defined & point.usable
+    point = select(sound, point, raw._replace(value=jnp.where(defined, raw.value, jnp.nan)))
+
+    zero = jnp.int32(0)
+    record = jnp.full(plan.history, jnp.nan, problem.dtype)
+    run = Run(
+        point=point,
+        counts=Counts(count, count, zero),
+        nit=zero,
+        status=jnp.int32(Status.RUNNING),
+        stage=zero,
+        reach=jnp.abs(point.x) if problem.limits.tol is None else None,
+        best=None if all(stage.monotone for stage in plan.stages(problem)) else point,
+        dual=None if objective.constraint_program is None else _first_dual(problem, point.x),
+        history=History(record, record) if plan.history else None,
+    )
+    run = run.end(Status.INVALID_BOUNDS, ~valid).end(Status.NONFINITE, ~sound)
+    if run.dual is not None:
+        run = run.end(Status.NONFINITE, ~jnp.all(jnp.isfinite(run.dual.values)))
+    run = _record(problem, _judge(problem, run))
+    return run if problem.size else run.end(Status.INFEASIBLE, True)
+
+
+def _blank(like: jax.ShapeDtypeStruct) -> Array:
+    if jax.dtypes.issubdtype(like.dtype, jax.dtypes.prng_key):
+        return jnp.zeros_like(like)
+    return jnp.full(
+        like.shape, jnp.nan if jnp.issubdtype(like.dtype, jnp.inexact) else 0, like.dtype
+    )
+
+
+def _first_dual(problem: Problem, x: Array) -> Dual:
+    values = problem.objective.constraints(problem.feasible(x), problem.parameters)
+    return Dual(values, jnp.zeros_like(values), jnp.zeros_like(x), jnp.zeros(values.shape, bool))
+
+
+def _judge(problem: Problem, run: Run) -> Run:
+    """Apply `tol`, the signs of an unbounded objective and the caps. Success comes first."""
+    limits, point = problem.limits, run.point
+    open_ = run.running | (run.status == Status.STALLED) | (run.status == Status.MAX_EVALS)
+    solved = run.optimality(problem) <= (0 if limits.tol is None else limits.tol)
+    bottomless = point.value == -jnp.inf
+    escaped = jnp.where(problem.box.is_interior(point.x), point.x, 0)
+    escaped = (largest(escaped) > problem.by_precision(1e50, 1e18)) & (run.nit > 0)
+    towards = jnp.where(point.x > 0, problem.box.upper, -problem.box.lower)
+    escaped &= jnp.any((towards == jnp.inf) & (point.x * point.gradient < 0))
+    spent = ~problem.affords(run.counts)
+    status = jnp.select(
+        [
+            ~open_,
+            bottomless,
+            solved,
+            escaped,
+            run.running & (run.nit >= limits.max_iter),
+            spent,
+        ],
+        [
+            run.status,
+            *map(int, (Status.UNBOUNDED, Status.CONVERGED, Status.UNBOUNDED)),
+            *map(int, (Status.MAX_ITER, Status.MAX_EVALS)),
+        ],
+        run.status,
+    )
+    return run._replace(status=status.astype(run.status.dtype))
+
+
+def _record(problem: Problem, run: Run) -> Run:
+    if run.history is None:
+        return run
+    values, measures = run.history
+    return run._replace(
+        history=History(
+            values.at[run.nit].set(run.point.value, mode="drop"),
+            measures.at[run.nit].set(run.optimality(problem), mode="drop"),
+        )
+    )
+
+
+def is_due(run: Run, index: int) -> Array:
+    """Whether stage `index` takes the run's next step."""
+    return run.running & (run.stage == index)
+
+
+def step(plan: Plan, stage: Stage, problem: Problem, run: Run, memory: Any) -> tuple[Run, Any]:
+    """One step of a stage, with all that the engine adds to it."""
+    after, memory = stage.step(problem, run, memory)
+    after = _record(problem, _judge(problem, after))
+    worked = after.counts.nfev + after.counts.nhev > run.counts.nfev + run.counts.nhev
+    moved = after.nit > run.nit
+    after = after.end(Status.STALLED, ~(worked | moved | (after.stage > run.stage)))
+    if plan.observer is not None:
+        after = plan.observer.report(problem, after, moved & problem.affords(run.counts))
+    return after, memory
+
+
+def drive(
+    plan: Plan, index: int, problem: Problem, run: Run, memory: Any, limit: Array | None = None
+) -> tuple[Run, Any]:
+    """Step until the run ends or leaves stage `index`, or at most `limit` times."""
+    stage = plan.stages(problem)[index]
+
+    def unfinished(state: tuple[Run, Any, Any]) -> Array:
+        return is_due(state[0], index) & (True if limit is None else state[2] > 0)
+
+    def advance(state: tuple[Run, Any, Any]) -> tuple[Run, Any, Any]:
+        run, memory = step(plan, stage, problem.paused(unfinished(state)), *state[:2])
+        return run, memory, None if limit is None else state[2] - 1
+
+    return lax.while_loop(unfinished, advance, (run, memory, limit))[:2]
+
+
+def finish(run: Run) -> Run:
+    """The run as it is reported: at its best point if it failed."""
+    if run.best is None:
+        return run
+    point = select(run.status == Status.CONVERGED, run.point, run.best)
+    return run._replace(point=point, best=None)
+
+
+def solve(plan: Plan, problem: Problem, x0: Array) -> Run:
+    """Solve one problem."""
+    run = start(plan, problem, x0)
+    for index, stage in enumerate(plan.stages(problem)):
+        run, _ = drive(plan, index, problem, run, stage.init(problem, run))
+    return finish(run)

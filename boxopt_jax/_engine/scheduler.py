@@ -1,0 +1,179 @@
+"""The lane scheduler, which `jax.vmap` reaches through a custom batching rule.
+
+A plain `vmap` of a loop steps every problem until the slowest ends, with all of them in memory.
+Here a narrow window of lanes steps together, and a lane whose problem has ended takes the next
+one. Each stage has its own queue, so a costly stage sees only the problems that reach it.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from boxopt_jax._core.problem import Problem
+from boxopt_jax._core.run import Run, Stage
+from boxopt_jax._core.trees import select
+from boxopt_jax._engine import loop
+from boxopt_jax._engine.loop import Plan
+
+# (most lanes, most elements in the objective's largest array over all lanes). On a CPU the window
+# should stay in cache; an accelerator needs far more work in each kernel.
+_CPU_WINDOW = (64, 2**16)
+_ACCELERATOR_WINDOW = (16384, 2**26)
+_IDLE_SHARE = 4  # lanes are refilled once one in this many is idle
+
+
+def default_lanes(platform: str, footprint: int) -> int:
+    """The width of the window for an objective whose largest array has this many elements."""
+    lanes, elements = _CPU_WINDOW if platform == "cpu" else _ACCELERATOR_WINDOW
+    return max(1, min(lanes, elements // footprint))
+
+
+class _Batch(NamedTuple):
+    """Problems and their starts, under any number of nested `vmap`s. Nothing is broadcast."""
+
+    leaves: list[Array]
+    treedef: Any
+    shape: tuple[int, ...]  # one axis for each vmap, the outermost first
+    mapped: tuple[tuple[bool, ...], ...]  # for each leaf, which of those axes it has
+
+    def take(self, indices: Array) -> list[Array | None]:
+        """The leaves of these problems, with None for those that all problems share."""
+        coordinates = jnp.unravel_index(indices, self.shape) if self.shape[1:] else (indices,)
+
+        def pick(leaf: Array, axes: tuple[bool, ...]) -> Array:
+            own = tuple(index for index, has in zip(coordinates, axes, strict=True) if has)
+            return leaf.at[own].get(mode="clip")
+
+        pairs = zip(self.leaves, self.mapped, strict=True)
+        return [pick(leaf, axes) if any(axes) else None for leaf, axes in pairs]
+
+    def each(self, function: Callable[..., Any], own: Any, *states: Any, lanes: int) -> Any:
+        """`function(problem, x0, *state)` for each lane, given the lanes' `own` leaves."""
+
+        def one(own: Any, *states: Any) -> Any:
+            pairs = zip(own, self.leaves, strict=True)
+            leaves = [shared if mine is None else mine for mine, shared in pairs]
+            return function(*self.treedef.unflatten(leaves), *states)
+
+        return jax.vmap(one, axis_size=lanes)(own, *states)
+
+
+def scheduled(plan: Plan) -> Callable[[Problem, Array], Run]:
+    """`loop.solve`, with the scheduler as its rule under `vmap`."""
+
+    def solve(problem: Problem, x0: Array) -> Run:
+        leaves, treedef = jax.tree.flatten((problem, x0))
+        return _solver(plan, treedef, (), ((),) * len(leaves))(leaves)
+
+    return solve
+
+
+def _solver(plan: Plan, treedef: Any, shape: tuple[int, ...], mapped: Any) -> Callable[..., Run]:
+    @jax.custom_batching.custom_vmap
+    def solve(leaves: list[Array]) -> Run:
+        with loop.settings():
+            if not shape:
+                return loop.solve(plan, *treedef.unflatten(leaves))
+            return _solve_batch(plan, _Batch(leaves, treedef, shape, mapped))
+
+    @solve.def_vmap
+    def rule(size: int, batched: list[list[bool]], leaves: list[Array]) -> tuple[Run, Any]:
+        deeper = tuple((new, *axes) for new, axes in zip(batched[0], mapped, strict=True))
+        runs = _solver(plan, treedef, (size, *shape), deeper)(leaves)
+        return runs, jax.tree.map(lambda _: True, runs)
+
+    return solve
+
+
+def _solve_batch(plan: Plan, batch: _Batch) -> Run:
+    pairs = zip(batch.leaves, batch.mapped, strict=True)
+    example, x0 = batch.treedef.unflatten(
+        jax.ShapeDtypeStruct(leaf.shape[sum(axes) :], leaf.dtype, weak_type=leaf.weak_type)
+        for leaf, axes in ((jax.typeof(leaf), axes) for leaf, axes in pairs)
+    )
+    total = math.prod(batch.shape)
+    start = jax.jit(functools.partial(loop.start, plan))
+    runs = jax.tree.map(
+        lambda leaf: jnp.zeros((total, *leaf.shape), leaf.dtype), jax.eval_shape(start, example, x0)
+    )
+    if total:
+        width = default_lanes(jax.default_backend(), example.objective.footprint)
+        runs = _start_all(start, batch, runs, min(total, plan.lanes or width))
+        for index, stage in enumerate(plan.stages(example)):
+            lanes = plan.lanes or max(1, int(width * stage.lane_share))
+            runs = _drain(plan, index, stage, batch, runs, min(total, lanes))
+    runs = jax.vmap(loop.finish)(runs)
+    return jax.tree.map(lambda leaf: leaf.reshape(*batch.shape, *leaf.shape[1:]), runs)
+
+
+def _start_all(start: Callable[..., Run], batch: _Batch, runs: Run, lanes: int) -> Run:
+    total = len(runs.status)
+
+    def window(number: Array, runs: Run) -> Run:
+        first = jnp.minimum(number * lanes, total - lanes)
+        started = batch.each(start, batch.take(first + jnp.arange(lanes)), lanes=lanes)
+        return jax.tree.map(
+            lambda a, b: lax.dynamic_update_slice_in_dim(a, b, first, 0), runs, started
+        )
+
+    return lax.fori_loop(0, -(-total // lanes), window, runs)
+
+
+class _Window(NamedTuple):
+    """The lanes, and the runs of the whole batch behind them."""
+
+    table: Run
+    served: Array  # how many problems of the queue have been given a lane
+    holds: Array  # each lane's problem
+    busy: Array  # the lanes whose problem is still in this stage
+    memory: Any
+
+
+def _drain(plan: Plan, index: int, stage: Stage, batch: _Batch, runs: Run, lanes: int) -> Run:
+    """Take every problem that is due through stage `index`."""
+    total = len(runs.status)
+    due = loop.is_due(runs, index)
+    waiting = jnp.sum(due, dtype=jnp.int32)
+    queue = jnp.nonzero(due, size=total, fill_value=0)[0].astype(jnp.int32)
+
+    def look_up(table: Run, holds: Array) -> tuple[Any, Run]:
+        return batch.take(holds), jax.tree.map(lambda a: a.at[holds].get(mode="clip"), table)
+
+    def enter(problem: Problem, _: Array, run: Run, memory: Any, fresh: Array) -> Any:
+        return select(fresh, stage.init(problem, run), memory)
+
+    def step(problem: Problem, _: Array, run: Run, memory: Any, busy: Array) -> Any:
+        after, memory = loop.step(plan, stage, problem.paused(busy), run, memory)
+        # An idle lane keeps its run. Its memory may decay, since the next problem replaces it.
+        return select(busy, after, run), memory, busy & loop.is_due(after, index)
+
+    def refill_and_step(window: _Window) -> _Window:
+        place = window.served + jnp.cumsum(~window.busy, dtype=jnp.int32) - 1
+        fresh = ~window.busy & (place < waiting)
+        served = window.served + jnp.sum(fresh, dtype=jnp.int32)
+        holds = jnp.where(fresh, queue.at[place].get(mode="clip"), window.holds)
+        own, run = look_up(window.table, holds)
+        memory = batch.each(enter, own, run, window.memory, fresh, lanes=lanes)
+        occupied = window.busy | fresh
+        enough = jnp.where(served < waiting, lanes - max(1, lanes // _IDLE_SHARE), 0)
+        run, memory, busy = lax.while_loop(
+            lambda state: jnp.sum(state[2], dtype=jnp.int32) > enough,
+            lambda state: batch.each(step, own, *state, lanes=lanes),
+            (run, memory, occupied),
+        )
+        rows = jnp.where(occupied, holds, total)
+        table = jax.tree.map(lambda a, b: a.at[rows].set(b, mode="drop"), window.table, run)
+        return _Window(table, served, holds, busy, memory)
+
+    holds = jnp.full(lanes, queue[0])
+    memory = batch.each(lambda p, _, run: stage.init(p, run), *look_up(runs, holds), lanes=lanes)
+    return lax.while_loop(
+        lambda window: (window.served < waiting) | jnp.any(window.busy),
+        refill_and_step,
+        _Window(runs, jnp.int32(0), holds, jnp.zeros(lanes, bool), memory),
+    ).table

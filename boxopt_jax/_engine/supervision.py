@@ -1,0 +1,138 @@
+"""Gives a method that knows nothing of it the default stopping test, and a way out of noise."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from boxopt_jax._core import stopping
+from boxopt_jax._core.problem import Counts, Problem
+from boxopt_jax._core.run import Run, Stage
+from boxopt_jax._core.status import Status
+from boxopt_jax._core.trees import dot, largest, select, when
+from boxopt_jax._numerics import conjugate_gradients as cg
+from boxopt_jax._numerics.progress import Records, noise
+
+_PATIENCE = 100  # steps without a record before a run has stalled; a long run gets more
+_RETRY = 0.1  # after a failed test, the predicted ratio must shrink by this before the next
+_PRODUCTS = 50  # spent on estimating the Newton step
+
+
+class _Forecast(NamedTuple):
+    """Predicts from the last steps, at no cost, when the default test is worth its evaluations."""
+
+    sensitivity: Array  # how much a tiny move changed each slope
+    threshold: Array
+
+
+class Supervision(NamedTuple):
+    """The memory of a supervised stage."""
+
+    inner: Any
+    records: Records
+    forecast: _Forecast | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Supervised(Stage):
+    """`stage`, with each step followed by the checks of this module."""
+
+    stage: Stage
+
+    @property
+    def monotone(self) -> bool:  # type: ignore[override]
+        return self.stage.monotone
+
+    @property
+    def lane_share(self) -> float:  # type: ignore[override]
+        return self.stage.lane_share
+
+    def init(self, problem: Problem, run: Run) -> Supervision:
+        forecast = _Forecast(jnp.zeros_like(run.point.x), jnp.asarray(0.25, problem.dtype))
+        return Supervision(
+            self.stage.init(problem, run),
+            Records.start(run.point.value),
+            forecast if problem.limits.tol is None else None,
+        )
+
+    def resume(
+        self, problem: Problem, run: Run, memory: Supervision, earlier: Supervision
+    ) -> Supervision:
+        return memory._replace(inner=self.stage.resume(problem, run, memory.inner, earlier.inner))
+
+    def step(self, problem: Problem, run: Run, memory: Supervision) -> tuple[Run, Supervision]:
+        after, inner = self.stage.step(problem, run, memory.inner)
+        records = memory.records.update(after.point.value, after.optimality(problem))
+        after = after.end(Status.STALLED, records.idle > _PATIENCE + after.nit // 4)
+        if memory.forecast is None:
+            return after, Supervision(inner, records, None)
+
+        move, gradient = stopping.resolution(problem, after), after.point.gradient
+        length = largest(jnp.where(move > 0, (after.point.x - run.point.x) / move, 0))
+        latest = jnp.abs(gradient - run.point.gradient) / jnp.where(length > 0, length, jnp.inf)
+        sensitivity = jnp.maximum(latest, 0.5 * memory.forecast.sensitivity)
+        ignored = _is_near_bound(problem, after) | (gradient == 0)
+        ratio = largest(jnp.where(ignored, 0, gradient / sensitivity))
+        promising = after.running & (ratio <= memory.forecast.threshold)
+        wanted = (promising | (after.status == Status.STALLED)) & problem.affords(after.counts)
+        after = when(wanted, lambda run: _examine(problem.paused(wanted), run), after)
+        threshold = jnp.where(wanted, _RETRY * ratio, memory.forecast.threshold)
+        return after, Supervision(inner, records, _Forecast(sensitivity, threshold))
+
+
+def _is_near_bound(problem: Problem, run: Run) -> Array:
+    return stopping.is_pinned(problem, run, stopping.resolution(problem, run, stalled=True))
+
+
+def _examine(problem: Problem, run: Run) -> Run:
+    """Apply the default test. The run is unchanged, but for its counts, unless it passes."""
+    stalled = run.status == Status.STALLED
+    # An interior-point method ends beside its bounds. What is tested, and returned, is on them.
+    x, box = run.point.x, problem.box
+    wall = jnp.where(run.point.gradient > 0, box.lower, box.upper)
+    target = jnp.where(_is_near_bound(problem, run) & box.is_interior(x), wall, x)
+
+    def snap(run: Run) -> Run:
+        point, counts = problem.evaluate(target, run.counts)
+        lower = point.value <= run.point.value + noise(problem, run.point.value)
+        return run._replace(point=select(lower, point, run.point), counts=counts)
+
+    candidate = when(jnp.any(target != x) & problem.affords(run.counts), snap, run)
+    settled, counts = _newton_step_is_tiny(problem, candidate, stalled)
+    candidate = candidate._replace(counts=counts)
+    candidate = stopping.confirm(problem, candidate, jnp.asarray(True), stalled, settled)
+    passed = candidate.status == Status.CONVERGED
+    return candidate._replace(point=select(passed, candidate.point, run.point))
+
+
+def _newton_step_is_tiny(problem: Problem, run: Run, stalled: Array) -> tuple[Array, Counts]:
+    """Estimate the Newton step by conjugate gradients, in units of each variable's tiny move."""
+    move = stopping.resolution(problem, run, stalled)
+    free = ~stopping.is_pinned(problem, run, stopping.resolution(problem, run))
+    move = jnp.where(free, move, 0) / jnp.maximum(largest(move), jnp.finfo(move.dtype).tiny)
+    gradient = move * run.point.gradient
+    size = jnp.where(largest(gradient) > 0, largest(gradient), 1)
+    product, first = problem.curvature(run.point), cg.start(gradient / size)
+    limit = run.counts.nhev + min(2 * problem.size, _PRODUCTS)
+
+    def is_tiny(iterate: cg.Iterate) -> Array:
+        return stopping.is_tiny(problem, run, move * iterate.step, stalled)
+
+    def unsolved(iterate: cg.Iterate) -> Array:
+        return iterate.energy > problem.eps * first.energy
+
+    def unfinished(state: tuple[cg.Iterate, Counts]) -> Array:
+        iterate, counts = state
+        return (
+            unsolved(iterate) & is_tiny(iterate) & (counts.nhev < limit) & problem.affords(counts)
+        )
+
+    def advance(state: tuple[cg.Iterate, Counts]) -> tuple[cg.Iterate, Counts]:
+        iterate, counts = state
+        image = move * product(move * iterate.direction) / size
+        length = iterate.energy / jnp.abs(dot(iterate.direction, image))
+        return cg.advance(iterate, image, length), counts.add(products=1)
+
+    iterate, counts = lax.while_loop(unfinished, advance, (first, run.counts))
+    return is_tiny(iterate), counts

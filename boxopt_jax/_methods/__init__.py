@@ -1,0 +1,27 @@
+"""The table of methods. A new method is one module and one line here."""
+
+from boxopt_jax._core.run import Method
+from boxopt_jax._methods.auto import Auto
+
+METHODS: dict[str, type[Method]] = {
+    "auto": Auto,
+}
+
+
+def resolve(method: str | Method, constrained: bool) -> Method:
+    """The method that a name or a set of options stands for."""
+    if isinstance(method, str):
+        name = method.lower().replace("-", "").replace("_", "")
+        if name not in METHODS:
+            raise ValueError(f"method: {method!r} is unknown. Use one of {', '.join(METHODS)}.")
+        method = METHODS["noptiq" if constrained and name == "auto" else name]()
+    if not isinstance(method, Method):
+        raise TypeError(
+            f'method must be a name such as "auto", or options such as bx.SPG(), not {method!r}.'
+        )
+    if constrained and not method.takes_constraints:
+        raise ValueError(
+            f"method: {type(method).__name__} handles bounds only. With `constraints`, use "
+            'method="noptiq" (NOPTIQ) or "auto".'
+        )
+    return method

@@ -1,0 +1,33 @@
+"""The default method: a cheap stage for every problem, then Newton for what is unfinished."""
+
+import dataclasses
+
+from boxopt_jax._core.problem import Problem
+from boxopt_jax._core.run import Method, Stage
+from boxopt_jax._methods.auto.dense_newton import DenseNewton
+from boxopt_jax._methods.auto.inverse_hessians import DenseInverse, LimitedInverse
+from boxopt_jax._methods.auto.quasi_newton import QuasiNewton
+from boxopt_jax._methods.auto.truncated_newton import TruncatedNewton
+
+_DENSE_QUASI_NEWTON = 40  # the largest n at which a full matrix is as cheap as a few pairs
+_DENSE_NEWTON = 150  # the largest n at which forming and factoring the Hessian pays
+
+
+@dataclasses.dataclass(frozen=True)
+class Auto(Method):
+    """Quasi-Newton on the free variables, then Newton from Hessian-vector products."""
+
+    learns_curvature: bool = False
+    """Begin with the quasi-Newton stage even on a quadratic, for a warm start to keep."""
+
+    def _stages(self, problem: Problem) -> tuple[Stage, ...]:
+        n = problem.size
+        newton = DenseNewton() if n <= _DENSE_NEWTON else TruncatedNewton()
+        if n <= _DENSE_NEWTON and problem.objective.is_quadratic and not self.learns_curvature:
+            return (newton,)
+        if n <= _DENSE_QUASI_NEWTON:
+            return QuasiNewton(DenseInverse(), budget=40 + 10 * n), newton
+        return QuasiNewton(LimitedInverse(), budget=200 + 2 * n), newton
+
+    def _applies_default_test(self, problem: Problem) -> bool:
+        return True

@@ -1,0 +1,78 @@
+"""Two BFGS approximations of the inverse Hessian: a full matrix, and the last few pairs."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from boxopt_jax._core.trees import dot
+from boxopt_jax._numerics.limited_memory import Pairs
+
+
+class Dense(NamedTuple):
+    """A full inverse Hessian, and the number of updates that it has had."""
+
+    matrix: Array
+    count: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class DenseInverse:
+    """BFGS, scaled up whenever a step shows that it is too small (Al-Baali, 1998)."""
+
+    def empty(self, size: int, dtype: Any) -> Dense:
+        """The identity."""
+        return Dense(jnp.eye(size, dtype=dtype), jnp.int32(0))
+
+    def update(self, state: Dense, step: Array, change: Array, keep: Array) -> Dense:
+        """The matrix after the pair (s, y), if `keep`."""
+        image = jnp.sum(state.matrix * change, axis=1)  # Hy
+        curvature, weight = dot(step, change), dot(change, image)
+        scale = curvature / weight
+        scale = jnp.where(state.count == 0, scale, jnp.maximum(scale, 1))
+        step = step / curvature
+        half = 0.5 * (curvature + scale * weight) * step - scale * image
+        matrix = scale * state.matrix + half[:, None] * step + step[:, None] * half
+        return Dense(jnp.where(keep, matrix, state.matrix), state.count + keep)
+
+    def apply(self, state: Dense, vector: Array) -> Array:
+        """H·vector."""
+        return jnp.sum(state.matrix * vector, axis=1)
+
+
+@dataclasses.dataclass(frozen=True)
+class LimitedInverse:
+    """L-BFGS, with the two-loop recursion run on inner products instead of long vectors."""
+
+    memory: int = 10
+
+    def empty(self, size: int, dtype: Any) -> Pairs:
+        """The identity."""
+        return Pairs.empty(self.memory, size, dtype)
+
+    def update(self, state: Pairs, step: Array, change: Array, keep: Array) -> Pairs:
+        """The pairs with (s, y), if `keep`."""
+        return state.push(step, change, keep)
+
+    def apply(self, state: Pairs, vector: Array) -> Array:
+        """H·vector."""
+        m, gram = self.memory, state.gram
+        _, sy, yy = state.newest()
+        scale, products = sy / yy, state.rows @ vector
+        inverse = jnp.where(state.filled, 1 / jnp.diagonal(gram, m), 0)  # ρ
+        mixed, slots = gram[:m, m:], jnp.arange(m)  # sᵢᵀyⱼ
+
+        def backwards(age: Array, alpha: Array) -> Array:
+            value = inverse * (products[:m] - jnp.sum(mixed * alpha, axis=1))
+            return jnp.where(slots == (state.count - 1 - age) % m, value, alpha)
+
+        alpha = lax.fori_loop(0, m, backwards, jnp.zeros(m, gram.dtype))
+        scaled = scale * (products[m:] - jnp.sum(gram[m:, m:] * alpha, axis=1))
+
+        def forwards(place: Array, weights: Array) -> Array:
+            value = alpha - inverse * (scaled + jnp.sum(mixed * weights[:, None], axis=0))
+            return jnp.where(slots == (state.count + place) % m, value, weights)
+
+        weights = lax.fori_loop(0, m, forwards, jnp.zeros(m, gram.dtype))
+        return scale * vector + jnp.concatenate([weights, -scale * alpha]) @ state.rows

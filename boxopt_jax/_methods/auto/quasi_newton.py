@@ -1,0 +1,92 @@
+"""The cheap stage: BFGS on the variables not held at a bound, along the projected path.
+
+A step is one evaluation. The line search is state rather than an inner loop, so under `vmap` no
+lane waits for another's search. The stage never gives up: what it cannot finish goes to Newton.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from boxopt_jax._core.problem import Problem
+from boxopt_jax._core.run import Run, Stage
+from boxopt_jax._core.trees import dot, largest
+from boxopt_jax._numerics.progress import decrease, noise, parabola_minimum
+
+_ARMIJO = 1e-4
+_REJECTIONS = 12  # in a row, before the search has failed
+_GROWTH = 4.0  # of the step, where the slope did not flatten
+
+
+class Search(NamedTuple):
+    """The search along clip(x + length·direction)."""
+
+    curvature: Any
+    direction: Array
+    length: Array
+    rejections: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class QuasiNewton(Stage):
+    """Runs for at most `budget` evaluations, with `inverse` from `inverse_hessians`."""
+
+    inverse: Any
+    budget: int
+
+    def init(self, problem: Problem, run: Run) -> Search:
+        curvature = self.inverse.empty(problem.size, problem.dtype)
+        gradient = _free_gradient(problem, run)
+        return Search(curvature, -gradient, _first_length(problem, run, gradient), jnp.int32(0))
+
+    def resume(self, problem: Problem, run: Run, memory: Search, earlier: Search) -> Search:
+        learned = earlier.curvature.count > 0
+        direction = self._direction(problem, run, earlier.curvature)
+        length = jnp.where(learned, 1, memory.length)
+        return Search(earlier.curvature, direction, length, memory.rejections)
+
+    def step(self, problem: Problem, run: Run, memory: Search) -> tuple[Run, Search]:
+        here = run.point
+        trial, counts = problem.evaluate(here.x + memory.length * memory.direction, run.counts)
+        step = trial.x - here.x
+        slope, gain = dot(here.gradient, step), decrease(problem, here, trial)
+        accepted = (slope < 0) & (gain >= -_ARMIJO * slope)
+        run = run._replace(counts=counts).advance(trial, accepted)
+
+        # Only the variables that moved show their curvature.
+        change = jnp.where(step == 0, 0, trial.gradient - here.gradient)
+        squared = dot(change, change)
+        convex = (dot(step, change) > -1e-6 * slope) & (squared > 0) & (squared < jnp.inf)
+        curvature = self.inverse.update(memory.curvature, step, change, accepted & convex)
+        direction = self._direction(problem, run, curvature)
+
+        shorter = parabola_minimum(slope, gain, 0.1, 0.5)
+        length = memory.length * jnp.where(accepted, _GROWTH, shorter)
+        length = jnp.where(accepted & convex, 1, length)
+        rejections = jnp.where(accepted, 0, memory.rejections + 1)
+        finished = (rejections > _REJECTIONS) | (counts.nfev >= self.budget)
+        finished |= ~accepted & (jnp.abs(slope) <= problem.eps * noise(problem, here.value))
+        if run.reach is not None:
+            # The default test needs a Newton step, so hand over once one or two will do.
+            size = jnp.maximum(jnp.abs(run.point.x), 0.1 * run.reach)
+            near = jnp.abs(length * direction) <= problem.by_precision(1e-5, 1e-3) * size
+            finished |= jnp.all(near) & (curvature.count > 0)
+        return run.hand_over(finished), Search(curvature, direction, length, rejections)
+
+    def _direction(self, problem: Problem, run: Run, curvature: Any) -> Array:
+        held = problem.box.is_held(run.point.x, run.point.gradient)
+        return jnp.where(held, 0, -self.inverse.apply(curvature, _free_gradient(problem, run)))
+
+
+def _free_gradient(problem: Problem, run: Run) -> Array:
+    return jnp.where(problem.box.is_held(run.point.x, run.point.gradient), 0, run.point.gradient)
+
+
+def _first_length(problem: Problem, run: Run, gradient: Array) -> Array:
+    """With no curvature known, a step of length one, or less in a small box, or more far out."""
+    width = largest(jnp.where(gradient == 0, 0, problem.box.upper - problem.box.lower))
+    distance = jnp.minimum(jnp.maximum(1, 1e-3 * largest(run.point.x)), width)
+    size = largest(gradient)
+    return distance / size / jnp.linalg.norm(gradient / size)

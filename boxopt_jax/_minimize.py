@@ -1,0 +1,109 @@
+"""`minimize`, the one call."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import Array
+
+from boxopt_jax._core.objective import Objective
+from boxopt_jax._core.problem import Problem
+from boxopt_jax._core.result import Result
+from boxopt_jax._core.run import Method, Run
+from boxopt_jax._core.trees import PyTree, Skeleton, split
+from boxopt_jax._engine.implicit import differentiable
+from boxopt_jax._engine.loop import Plan, settings
+from boxopt_jax._engine.outcome import to_result
+from boxopt_jax._engine.scheduler import scheduled
+from boxopt_jax._inputs import Inputs, Request, make_plan
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: PyTree,
+    args: Any = (),
+    *,
+    bounds: Any = None,
+    constraints: Callable[..., Any] | None = None,
+    method: str | Method = "auto",
+    tol: Any = None,
+    max_iter: Any = None,
+    max_evals: Any = None,
+    has_aux: bool = False,
+    value_and_grad: bool = False,
+    ad_mode: str = "reverse",
+    history: int = 0,
+    callback: Callable[[Result], Any] | None = None,
+    progress: bool = False,
+    lanes: int | None = None,
+) -> Result:
+    """Find a local minimum of `fun` inside a box.
+
+    It works under `jax.jit`, `jax.vmap` (the fast way to solve many problems) and `jax.grad`.
+    `fun` is never evaluated outside the box.
+
+    Args:
+        fun: `fun(x, *args)` returns a real scalar. It must be a pure JAX function, and may close
+            over traced values.
+        x0: The start: an array, a number, a list of numbers or a pytree, such as a dict or a
+            model. It is projected into the box. Whole numbers become floats, unless there are
+            float leaves too; then only those are optimised and the rest pass through.
+        args: A tuple of further arguments for `fun` and `constraints`.
+        bounds: A `Box`, a tuple `(lower, upper)`, a `scipy.optimize.Bounds`, or a list of
+            `(low, high)` pairs.
+        constraints: `constraints(x, *args)` returns values that must be ≥ 0. Only NOPTIQ takes
+            them, and `"auto"` then chooses it.
+        method: A name in any letter case, or a method's options, such as `LMBOPT(memory=20)`.
+        tol: With a number, success means exactly `optimality <= tol`. None selects a test that
+            does not depend on the scale or offset of f, the units of x or the dtype.
+        max_iter: A cap on `nit`.
+        max_evals: A cap on `nfev + nhev`. The start is always evaluated. If neither cap is given,
+            they are 15,000 + 10n and 50,000 + 100n. The caps and `tol` may be traced.
+        has_aux: Whether `fun` returns `(value, aux)`.
+        value_and_grad: Whether `fun` returns its usual output and the gradient, as a pair.
+        ad_mode: `"forward"` for an objective that allows only forward-mode differentiation.
+        history: Keep this many values and optimalities, the start's first, in `result.history`.
+        callback: Called on the host after each iteration with a `Result` of NumPy arrays. It
+            stops the run by returning True or raising `StopIteration`.
+        progress: Show a tqdm bar. Needs the `progress` extra.
+        lanes: How many problems of a `vmap` advance together. None chooses by device and size.
+
+    Returns:
+        A `Result`. A failure is reported in its `status`, not raised.
+
+    Raises:
+        TypeError: For an argument of the wrong kind, or a `fun` with the wrong output.
+        ValueError: For a mistake in shapes, bounds or options that is visible in Python.
+    """
+    request = Request(fun, constraints, has_aux, value_and_grad, ad_mode, tol, max_iter, max_evals)
+    plan = make_plan(method, constraints is not None, history, callback, progress, lanes)
+    objective, inputs, others = request.translate(x0, args, bounds)
+    return _compiled(plan, objective)(inputs, others)
+
+
+@functools.lru_cache(maxsize=128)
+def _compiled(plan: Plan, objective: Objective) -> Callable[[Inputs, list[Any]], Result]:
+    """The whole solve as one jitted function. Dropping it from this cache frees its code."""
+    schedule = scheduled(plan)
+    skeletons: list[Skeleton] = []
+
+    @differentiable
+    def solve(problem: Problem, x0: Array) -> Run:
+        run = schedule(problem, x0)
+        return run if plan.observer is None else plan.observer.close(run)
+
+    @jax.jit
+    def minimize(inputs: Inputs, others: list[Any]) -> list[Array]:
+        with settings():
+            problem, x0 = inputs.flatten(objective)
+            leaves, skeleton = split(to_result(problem, solve(problem, x0), others))
+        skeletons[:] = [skeleton]
+        return leaves
+
+    def call(inputs: Inputs, others: list[Any]) -> Result:
+        # Leaves of the parameters that are no arrays go around jit, not through it.
+        leaves = minimize(inputs, others)
+        return skeletons[0].fill(leaves)
+
+    return call

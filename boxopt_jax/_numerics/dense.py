@@ -1,0 +1,95 @@
+"""Dense linear solves that are fast under `vmap` and cannot hang there.
+
+LAPACK is never given a batch: jaxlib 0.10 spreads one over the thread pool, and deadlocks when
+every thread of the pool waits for it. A small matrix is solved by array code that runs across
+the lanes, and a larger one by LAPACK, one problem after another.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg as linalg
+from jax import Array, lax
+
+from boxopt_jax._core.trees import dot
+
+_SMALL = 20  # the largest order for which array code beats a call to LAPACK on a CPU
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def one_by_one(function: F) -> F:
+    """`function`, but under `vmap` on a CPU it loops over the batch. Wrap LAPACK calls in this.
+
+    It must take all its arrays as arguments. Its branches and loops stay real ones.
+    """
+    if jax.default_backend() != "cpu":
+        return function
+    return jax.custom_batching.sequential_vmap(function)  # type: ignore[return-value]
+
+
+def is_small(order: int) -> bool:
+    """Whether matrices of this order are solved across the lanes."""
+    return order <= _SMALL
+
+
+def restrict(matrix: Array, free: Array, scale: Array, shift: Array | float) -> Array:
+    """S·matrix·S + diag(shift) on the free rows and columns, and the identity elsewhere."""
+    inner = jnp.where(free[:, None] & free, scale[:, None] * matrix * scale, 0)
+    return inner + jnp.where(jnp.eye(len(free), dtype=bool), jnp.where(free, shift, 1), 0)
+
+
+def solve_definite(matrix: Array, rhs: Array) -> tuple[Array, Array]:
+    """The solution of a symmetric system, and whether its matrix is positive definite."""
+    if is_small(len(rhs)):
+        return _eliminate(matrix, rhs)
+    return one_by_one(_cholesky_solve)(matrix, rhs)
+
+
+def _cholesky_solve(matrix: Array, rhs: Array) -> tuple[Array, Array]:
+    factor = lax.linalg.cholesky(matrix.T, symmetrize_input=False)  # .T is LAPACK's own order
+    solution = linalg.cho_solve((factor, True), rhs)
+    return solution, jnp.all(jnp.isfinite(solution))
+
+
+def _eliminate(matrix: Array, rhs: Array) -> tuple[Array, Array]:
+    """Gauss-Jordan elimination on the diagonal, whose pivots are those of Cholesky."""
+    index = jnp.arange(len(rhs))
+
+    def clear(k: Array, table: Array) -> Array:
+        row = table[k]
+        return table - jnp.where(index == k, 0, table[:, k] / row[k])[:, None] * row
+
+    table = lax.fori_loop(0, len(rhs), clear, jnp.column_stack([matrix, rhs]))
+    pivots = jnp.sum(jnp.where(index[:, None] == index, table[:, :-1], 0), axis=1)
+    solution = table[:, -1] / pivots
+    return solution, jnp.all((pivots > 0) & jnp.isfinite(solution))
+
+
+def factor_general(matrix: Array) -> Callable[[Array], Array]:
+    """rhs ↦ matrix⁻¹ rhs for any regular matrix, by elimination with row pivoting."""
+    if not is_small(len(matrix)):
+        factors = one_by_one(lambda matrix: linalg.lu_factor(matrix))(matrix)
+        solve = one_by_one(lambda factors, rhs: linalg.lu_solve(factors, rhs))
+        return lambda rhs: solve(factors, rhs)
+    index = jnp.arange(len(matrix))
+
+    def clear(state: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Any]:
+        table, unused = state
+        column = table[:, k]
+        chosen = index == jnp.argmax(jnp.where(unused, jnp.abs(column), -1))
+        row = jnp.sum(jnp.where(chosen[:, None], table, 0), axis=0)
+        weights = jnp.where(chosen, 0, column / row[k])
+        return (table - weights[:, None] * row, unused & ~chosen), (chosen, weights, row[k])
+
+    _, (chosen, weights, pivots) = lax.scan(clear, (matrix, index >= 0), index)
+
+    def solve_small(rhs: Array) -> Array:
+        def apply(rhs: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
+            return rhs - step[1] * dot(step[0], rhs), None
+
+        rhs, _ = lax.scan(apply, rhs, (chosen, weights))
+        return jnp.sum(jnp.where(chosen, rhs, 0), axis=1) / pivots
+
+    return solve_small

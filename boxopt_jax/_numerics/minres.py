@@ -1,0 +1,59 @@
+"""MINRES (Paige and Saunders, 1975): symmetric systems that may be indefinite or singular."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from boxopt_jax._core.trees import dot
+
+
+class _State(NamedTuple):
+    solution: Array
+    basis: tuple[Array, Array]  # the last two Lanczos vectors
+    directions: tuple[Array, Array]  # the last two along which the solution moved
+    coupling: Array  # β, between the two Lanczos vectors
+    cosines: tuple[Array, Array]  # of the last two rotations
+    sines: tuple[Array, Array]
+    residual: Array  # its norm, with a sign
+    count: Array
+
+
+def minres(product: Callable[[Array], Array], rhs: Array, rtol: float, max_iter: int) -> Array:
+    """An x with ‖Ax − rhs‖ ≤ rtol·‖rhs‖, or the last iterate: the caller checks the residual."""
+    size = jnp.linalg.norm(rhs)
+    zero, one, blank = jnp.zeros_like(size), jnp.ones_like(size), jnp.zeros_like(rhs)
+
+    def unfinished(state: _State) -> Array:
+        return (jnp.abs(state.residual) > rtol * size) & (state.count < max_iter)
+
+    def advance(state: _State) -> _State:
+        (older, latest), (c0, c1), (s0, s1) = state.basis, state.cosines, state.sines
+        image = product(latest) - state.coupling * older
+        diagonal = dot(latest, image)
+        image -= diagonal * latest
+        coupling = jnp.linalg.norm(image)
+        # The new column of the tridiagonal matrix, after the two earlier rotations.
+        far = s0 * state.coupling
+        near = s1 * diagonal + c0 * c1 * state.coupling
+        pivot = c1 * diagonal - c0 * s1 * state.coupling
+        length = jnp.hypot(pivot, coupling)
+        cosine, sine = pivot / length, coupling / length
+        direction = (latest - far * state.directions[0] - near * state.directions[1]) / length
+        return _State(
+            state.solution + cosine * state.residual * direction,
+            (latest, image / jnp.where(coupling > 0, coupling, 1)),
+            (state.directions[1], direction),
+            coupling,
+            (c1, cosine),
+            (s1, sine),
+            -sine * state.residual,
+            state.count + 1,
+        )
+
+    first = rhs / jnp.where(size > 0, size, 1)
+    state = _State(
+        blank, (blank, first), (blank, blank), zero, (one, one), (zero, zero), size, jnp.int32(0)
+    )
+    return lax.while_loop(unfinished, advance, state).solution

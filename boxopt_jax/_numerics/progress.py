@@ -1,0 +1,67 @@
+"""Judging a step, also where rounding hides the change in f."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from boxopt_jax._core.problem import Point, Problem
+from boxopt_jax._core.trees import dot, largest
+
+
+def noise(problem: Problem, value: Array) -> Array:
+    """The change in f that rounding alone may cause."""
+    return problem.by_precision(500, 16) * problem.eps * jnp.abs(value)
+
+
+def decrease(problem: Problem, start: Point, trial: Point) -> Array:
+    """f(start) − f(trial), taken from the slopes at both ends if it is within rounding.
+
+    The trapezoid rule is exact for a quadratic, and an offset of f does not disturb it. The result
+    is −∞ if the trial is unusable.
+    """
+    by_value = start.value - trial.value
+    by_slope = -0.5 * dot(start.gradient + trial.gradient, trial.x - start.x)
+    return jnp.where(jnp.abs(by_value) <= noise(problem, start.value), by_slope, by_value)
+
+
+def newton_decrease(problem: Problem, start: Point, trial: Point) -> Array:
+    """As `decrease`, but also for an f whose terms cancel, so that its noise exceeds its size.
+
+    Over a very short step that clearly flattens the slope, the slopes are the better witness.
+    """
+    step = trial.x - start.x
+    before, after = dot(start.gradient, step), dot(trial.gradient, step)
+    short = largest(step) <= problem.eps**0.4 * largest(start.x)
+    trusted = trial.usable & short & (jnp.abs(after) <= -0.5 * before)
+    gain = decrease(problem, start, trial)
+    return jnp.where(trusted, jnp.maximum(gain, -0.5 * (before + after)), gain)
+
+
+def parabola_minimum(slope: Array, gain: Array, low: float, high: float) -> Array:
+    """Where on a step the parabola with this first slope and total gain is least, in [low, high]."""
+    share = 0.5 * slope / (slope + gain)
+    return jnp.clip(jnp.where(jnp.isfinite(share), share, low), low, high)
+
+
+class Records(NamedTuple):
+    """Notices a run that wanders in rounding noise: it sets no record of value or optimality."""
+
+    value: Array
+    optimality: Array
+    idle: Array  # updates since the last record
+
+    @classmethod
+    def start(cls, value: Array) -> "Records":
+        """No optimality on record yet."""
+        return cls(value, jnp.full_like(value, jnp.inf), jnp.int32(0))
+
+    def update(self, value: Array, optimality: Array) -> "Records":
+        """The records after one more point."""
+        closer = optimality < 0.9 * self.optimality
+        lower = value < self.value
+        return Records(
+            jnp.minimum(value, self.value),
+            jnp.where(closer, optimality, self.optimality),
+            jnp.where(closer | lower, 0, self.idle + 1),
+        )
