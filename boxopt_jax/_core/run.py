@@ -86,6 +86,10 @@ class Stage:
     lane_share: ClassVar[float] = 1.0
     """The part of the scheduler's default width that suits this stage."""
 
+    def least_cost(self, problem: Problem) -> int:
+        """The evaluations and products that a step may spend before it tests `problem.affords`."""
+        return 1
+
     def init(self, problem: Problem, run: Run) -> Any:
         """The memory for a run that enters this stage. It evaluates nothing."""
         raise NotImplementedError
@@ -99,9 +103,9 @@ class Stage:
     def step(self, problem: Problem, run: Run, memory: Any) -> tuple[Run, Any]:
         """A bounded piece of work, with at most one `run.advance`.
 
-        One evaluation is affordable on entry; test `problem.affords` before any more. End the
-        run with `STALLED` where nothing more can be done, or with `MAX_EVALS` where the next piece
-        of work is too dear. Under `vmap` this also runs on ended problems, whose result is dropped.
+        `least_cost` is affordable on entry; test `problem.affords` before any more. End the run
+        with `STALLED` where nothing more can be done. Under `vmap` this also runs on problems that
+        have ended, whose result is dropped.
         """
         raise NotImplementedError
 

@@ -98,7 +98,7 @@ def start(plan: Plan, problem: Problem, x0: Array) -> Run:
     run = run.end(Status.INVALID_BOUNDS, ~valid).end(Status.NONFINITE, ~sound)
     if run.dual is not None:
         run = run.end(Status.NONFINITE, ~jnp.all(jnp.isfinite(run.dual.values)))
-    run = _record(problem, _judge(problem, run))
+    run = _record(problem, _judge(plan, problem, run))
     return run if problem.size else run.end(Status.INFEASIBLE, True)
 
 
@@ -115,7 +115,7 @@ def _first_dual(problem: Problem, x: Array) -> Dual:
     return Dual(values, jnp.zeros_like(values), jnp.zeros_like(x), jnp.zeros(values.shape, bool))
 
 
-def _judge(problem: Problem, run: Run) -> Run:
+def _judge(plan: Plan, problem: Problem, run: Run) -> Run:
     """Apply `tol`, the signs of an unbounded objective and the caps. Success comes first."""
     limits, point = problem.limits, run.point
     open_ = run.running | (run.status == Status.STALLED) | (run.status == Status.MAX_EVALS)
@@ -125,7 +125,11 @@ def _judge(problem: Problem, run: Run) -> Run:
     escaped = (largest(escaped) > problem.by_precision(1e50, 1e18)) & (run.nit > 0)
     towards = jnp.where(point.x > 0, problem.box.upper, -problem.box.lower)
     escaped &= jnp.any((towards == jnp.inf) & (point.x * point.gradient < 0))
-    spent = ~problem.affords(run.counts)
+    cost: Any = 1
+    for index, stage in enumerate(plan.stages(problem)):
+        if stage.least_cost(problem) > 1:
+            cost = jnp.where(run.running & (run.stage == index), stage.least_cost(problem), cost)
+    spent = ~problem.affords(run.counts, cost)
     status = jnp.select(
         [
             ~open_,
@@ -165,7 +169,7 @@ def is_due(run: Run, index: int) -> Array:
 def step(plan: Plan, stage: Stage, problem: Problem, run: Run, memory: Any) -> tuple[Run, Any]:
     """One step of a stage, with all that the engine adds to it."""
     after, memory = stage.step(problem, run, memory)
-    after = _record(problem, _judge(problem, after))
+    after = _record(problem, _judge(plan, problem, after))
     worked = after.counts.nfev + after.counts.nhev > run.counts.nfev + run.counts.nhev
     moved = after.nit > run.nit
     after = after.end(Status.STALLED, ~(worked | moved | (after.stage > run.stage)))

@@ -48,6 +48,9 @@ class Supervised(Stage):
     def lane_share(self) -> float:  # type: ignore[override]
         return self.stage.lane_share
 
+    def least_cost(self, problem: Problem) -> int:
+        return self.stage.least_cost(problem)
+
     def init(self, problem: Problem, run: Run) -> Supervision:
         forecast = _Forecast(jnp.zeros_like(run.point.x), jnp.asarray(0.25, problem.dtype))
         return Supervision(

@@ -52,7 +52,7 @@ class Pairs(NamedTuple):
         return Pairs(rows, gram, self.count + keep)
 
     def forget(self, condition: Array) -> "Pairs":
-        """Without any pair if the condition holds. Use `filled` to mask what the rows still hold."""
+        """Without any pair if the condition holds. Mask the stale rows with `filled`."""
         return self._replace(count=jnp.where(condition, 0, self.count))
 
     def newest(self) -> tuple[Array, Array, Array]:

@@ -39,7 +39,7 @@ def newton_decrease(problem: Problem, start: Point, trial: Point) -> Array:
 
 
 def parabola_minimum(slope: Array, gain: Array, low: float, high: float) -> Array:
-    """Where on a step the parabola with this first slope and total gain is least, in [low, high]."""
+    """The share of a step at which a parabola with this first slope and total gain is least."""
     share = 0.5 * slope / (slope + gain)
     return jnp.clip(jnp.where(jnp.isfinite(share), share, low), low, high)
 

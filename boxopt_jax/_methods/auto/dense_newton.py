@@ -13,7 +13,6 @@ from jax import Array, lax
 from boxopt_jax._core import stopping
 from boxopt_jax._core.problem import Counts, FlatBox, Point, Problem
 from boxopt_jax._core.run import Run, Stage
-from boxopt_jax._core.status import Status
 from boxopt_jax._core.trees import dot, largest, select
 from boxopt_jax._methods.auto import box_quadratic
 from boxopt_jax._methods.auto.ending import conclude
@@ -47,12 +46,15 @@ class DenseNewton(Stage):
 
     lane_share: ClassVar[float] = 0.5
 
+    def least_cost(self, problem: Problem) -> int:
+        return problem.size + 1
+
     def init(self, problem: Problem, run: Run) -> Damping:
         return Damping(jnp.zeros((), problem.dtype), Records.start(run.point.value))
 
     def step(self, problem: Problem, run: Run, memory: Damping) -> tuple[Run, Damping]:
         box, tol = problem.box, problem.limits.tol
-        affordable = problem.affords(run.counts, problem.size + 1)
+        affordable = problem.affords(run.counts)
         hessian, counts = problem.hessian(run.point, run.counts)
         weights = _weights(problem, run.point, hessian)
         least = 4 * problem.eps  # a shift that only makes a singular Hessian regular
@@ -105,8 +107,7 @@ class DenseNewton(Stage):
         )
         last = lax.while_loop(lambda state: state.unfinished, propose_and_try, first)
         moved = last.promised < jnp.inf
-        run = run._replace(counts=select(affordable, last.counts, run.counts))
-        run = run.advance(last.point, moved).end(Status.MAX_EVALS, ~affordable)
+        run = run._replace(counts=last.counts).advance(last.point, moved)
         run, records = conclude(problem, run, memory.records, last.step, ~moved)
         return run, Damping(last.shift, records)
 

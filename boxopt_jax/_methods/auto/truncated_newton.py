@@ -8,7 +8,6 @@ from jax import Array, lax
 
 from boxopt_jax._core.problem import Counts, Point, Problem
 from boxopt_jax._core.run import Run, Stage
-from boxopt_jax._core.status import Status
 from boxopt_jax._core.trees import dot, largest, select
 from boxopt_jax._methods.auto.ending import conclude
 from boxopt_jax._numerics import conjugate_gradients as cg
@@ -47,18 +46,19 @@ class TruncatedNewton(Stage):
 
     lane_share: ClassVar[float] = 0.25
 
+    def least_cost(self, problem: Problem) -> int:
+        return 2
+
     def init(self, problem: Problem, run: Run) -> Region:
         radius = jnp.maximum(1, largest(run.point.x))
         return Region(radius, jnp.asarray(0.1, problem.dtype), Records.start(run.point.value))
 
     def step(self, problem: Problem, run: Run, memory: Region) -> tuple[Run, Region]:
         here = run.point
-        affordable = problem.affords(run.counts, 2)
         inner = _direction(problem, here, run.counts, memory)
         direction = inner.iterate.step
         search = _search(problem, here, inner.counts, direction)
         run = run._replace(counts=search.counts).advance(search.point, search.accepted)
-        run = run.end(Status.MAX_EVALS, ~affordable)
 
         whole = search.accepted & (search.number == 1)
         taken = search.length * largest(direction)
