@@ -79,11 +79,11 @@ def minimize(
     request = Request(fun, constraints, has_aux, value_and_grad, ad_mode, tol, max_iter, max_evals)
     plan = make_plan(method, constraints is not None, history, callback, progress, lanes)
     objective, inputs, others = request.translate(x0, args, bounds)
-    return _compiled(plan, objective)(inputs, others)
+    return compiled_solve(plan, objective)(inputs, others)
 
 
 @functools.lru_cache(maxsize=128)
-def _compiled(plan: Plan, objective: Objective) -> Callable[[Inputs, list[Any]], Result]:
+def compiled_solve(plan: Plan, objective: Objective) -> Callable[[Inputs, list[Any]], Result]:
     """The whole solve as one jitted function. Dropping it from this cache frees its code."""
     schedule = scheduled(plan)
     skeletons: list[Skeleton] = []

@@ -159,7 +159,7 @@ def trace(
             return call(module if is_pytree else fun, inputs, arguments, options)
 
         try:
-            program, constants = _make_program(flat, list(inputs), leaves)
+            program, constants = make_program(flat, list(inputs), leaves)
         except (TypeError, IndexError, ValueError):
             if len(leaves) == len(attempts[-1][0]):
                 raise
@@ -174,7 +174,8 @@ def trace(
     raise AssertionError("the last attempt returns or raises")
 
 
-def _make_program(flat: Callable[..., PyTree], *inputs: Any) -> tuple[Program, list[Any]]:
+def make_program(flat: Callable[..., PyTree], *inputs: Any) -> tuple[Program, list[Any]]:
+    """Trace `flat(*inputs)` afresh. Returns the program and the arrays that it closes over."""
     skeletons = []
 
     def arrays(*inputs: Any) -> list[Any]:
