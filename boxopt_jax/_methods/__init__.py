@@ -2,9 +2,11 @@
 
 from boxopt_jax._core.run import Method
 from boxopt_jax._methods.auto import Auto
+from boxopt_jax._methods.lbfgsb import LBFGSB
 
 METHODS: dict[str, type[Method]] = {
     "auto": Auto,
+    "lbfgsb": LBFGSB,
 }
 
 
