@@ -14,8 +14,8 @@ from boxopt_jax._core import stopping
 from boxopt_jax._core.problem import Counts, FlatBox, Point, Problem
 from boxopt_jax._core.run import Run, Stage
 from boxopt_jax._core.trees import dot, largest, select
-from boxopt_jax._methods.auto import box_quadratic
 from boxopt_jax._methods.auto.ending import conclude
+from boxopt_jax._numerics import box_quadratic
 from boxopt_jax._numerics.progress import Records, newton_decrease, parabola_minimum
 
 _ACCEPT = 1e-4  # of the predicted decrease
