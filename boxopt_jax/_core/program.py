@@ -5,6 +5,7 @@ scheduler batch a closure, and the implicit derivative differentiate by one.
 """
 
 import contextlib
+import copy
 import functools
 import inspect
 import weakref
@@ -33,6 +34,16 @@ class Program:
         constants, arguments = parameters[: self._n_constants], parameters[self._n_constants :]
         return self._outputs.fill(jax.core.eval_jaxpr(self._jaxpr, constants, *inputs, *arguments))
 
+    def up_to_rules(self) -> "Program":
+        """The same program, equal also to those that differ only in custom derivative rules.
+
+        Each trace wraps such a rule anew. Ignoring it is safe if the program holds its gradient.
+        """
+        program = copy.copy(self)
+        program._key = (_fingerprint(self._jaxpr, _RULES), self._outputs)
+        program._hash = hash(program._key)
+        return program
+
     def __hash__(self) -> int:
         return self._hash
 
@@ -53,10 +64,13 @@ class _Identity:
         return isinstance(other, _Identity) and self.value is other.value
 
 
-def _fingerprint(item: Any) -> Hashable:
+_RULES = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees")
+
+
+def _fingerprint(item: Any, ignored: tuple[str, ...] = ()) -> Hashable:
     """A value that is equal for two jaxprs only if they are the same computation."""
     if isinstance(item, tuple | list):
-        return tuple(map(_fingerprint, item))
+        return tuple(_fingerprint(part, ignored) for part in item)
     if not hasattr(item, "eqns"):
         try:
             return (type(item), item, hash(item))
@@ -76,7 +90,7 @@ def _fingerprint(item: Any) -> Hashable:
         (
             eqn.primitive,
             *map(name, [*eqn.invars, *eqn.outvars]),
-            _fingerprint([*eqn.params.items()]),
+            _fingerprint([pair for pair in eqn.params.items() if pair[0] not in ignored], ignored),
         )
         for eqn in jaxpr.eqns
     )
