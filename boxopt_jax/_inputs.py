@@ -135,7 +135,8 @@ def _check_limit(name: str, value: Any) -> None:
         raise ValueError(f"{name} must be zero or more, not {value}. Use None for the default.")
 
 
-def _count(name: str, value: Any, least: int) -> int:
+def checked_count(name: str, value: Any, least: int) -> int:
+    """An option that must be a whole number known at compile time."""
     try:
         count = operator.index(value)
     except TypeError:
@@ -162,9 +163,9 @@ def make_plan(
         callback = functools.partial(callback)
     return Plan(
         resolve(method, constrained),
-        _count("history", history, 0),
+        checked_count("history", history, 0),
         Observer(callback, bool(progress)) if callback is not None or progress else None,
-        None if lanes is None else _count("lanes", lanes, 1),
+        None if lanes is None else checked_count("lanes", lanes, 1),
     )
 
 
