@@ -1,0 +1,1 @@
+"""The parts of `boxopt_jax.scipy`."""
