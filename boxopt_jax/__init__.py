@@ -1,11 +1,21 @@
 """Differentiable minimisation inside a box, for JAX."""
 
+import importlib
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+from boxopt_jax._batch import minimize_batch
 from boxopt_jax._core.box import Box
 from boxopt_jax._core.result import Result
 from boxopt_jax._core.status import Status
 from boxopt_jax._methods.lbfgsb import LBFGSB
 from boxopt_jax._minimize import minimize
 from boxopt_jax._solver import solver
+
+if TYPE_CHECKING:
+    from boxopt_jax import plot as plot
+    from boxopt_jax import scipy as scipy
+    from boxopt_jax import training as training
 
 __version__ = "0.1.0"
 
@@ -15,5 +25,19 @@ __all__ = [
     "Result",
     "Status",
     "minimize",
+    "minimize_batch",
     "solver",
 ]
+
+# Imported on first use, since each loads another library.
+_INTEGRATIONS = ("plot", "scipy", "training")
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name in _INTEGRATIONS:
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *_INTEGRATIONS, "__version__"]
