@@ -50,15 +50,19 @@ class Observer:
 
     def report(self, problem: Problem, run: Run, moved: Array) -> Run:
         """Show the run to the host if it has moved. The callback may stop it."""
-        leaves, treedef = jax.tree.flatten(to_result(problem, run, None))
 
-        def on_host(moved: Any, leaves: list[Any]) -> np.ndarray:
-            if not moved:
-                return np.asarray(False)
-            return np.asarray(self._notify(treedef.unflatten(map(np.asarray, leaves))))
+        def show(run: Run) -> Array:
+            leaves, treedef = jax.tree.flatten(to_result(problem, run, None))
 
-        answer = jax.ShapeDtypeStruct((), jnp.bool_)
-        stop = jax.pure_callback(on_host, answer, moved, leaves, vmap_method="sequential")
+            def on_host(moved: Any, leaves: list[Any]) -> np.ndarray:
+                if not moved:  # under vmap, both branches run
+                    return np.asarray(False)
+                return np.asarray(self._notify(treedef.unflatten(map(np.asarray, leaves))))
+
+            answer = jax.ShapeDtypeStruct((), jnp.bool_)
+            return jax.pure_callback(on_host, answer, moved, leaves, vmap_method="sequential")
+
+        stop = jax.lax.cond(moved, show, lambda run: jnp.asarray(False), run)
         return run.end(Status.STOPPED, stop)
 
     def close(self, run: Run) -> Run:
@@ -81,4 +85,4 @@ class Observer:
             answer = self.callback(result) if self.callback else None
         except StopIteration:
             return True
-        return isinstance(answer, bool | np.generic | np.ndarray | Array) and bool(answer)
+        return answer is True or (getattr(answer, "dtype", None) == np.bool_ and bool(answer))
