@@ -1,0 +1,62 @@
+import os
+import runpy
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import boxopt_jax as bx
+from tests.newcomer import ROOT, as_a_newcomer
+
+
+@pytest.fixture
+def run(tmp_path):
+    """Runs an example, and returns its variables."""
+    with as_a_newcomer(tmp_path):
+        yield lambda name: runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+
+
+def test_train_flax(run):
+    found = run("train_flax")
+    assert found["accuracy"] > 0.85
+    assert all(np.abs(layer["kernel"]).max() == 0.25 for layer in found["params"].values())
+
+
+def test_train_equinox(run):
+    found = run("train_equinox")
+    assert found["explained"] > 0.4
+    assert min(layer.weight.min() for layer in found["model"].layers) >= 0
+
+
+def test_model_predictive_control(run):
+    found = run("model_predictive_control")
+    assert found["warm"].sum() < 0.6 * found["cold"].sum()
+    np.testing.assert_allclose(found["warm_torques"], found["cold_torques"], atol=1e-3)
+
+
+def test_from_scipy(run):
+    found = run("from_scipy")
+    assert found["ours"].success
+    assert found["best"].x[0] == pytest.approx(0, abs=1e-6)
+    assert found["best"].fun <= min(found["ours"].fun, found["theirs"].fun)
+
+
+def test_watch_a_run(run, tmp_path):
+    assert run("watch_a_run")["result"].status == bx.Status.STOPPED
+    assert (tmp_path / "convergence.png").exists()
+
+
+def test_many_devices(run):
+    found = run("many_devices")
+    assert found["results"].success.all() and found["error"] < 0.01
+
+
+def test_two_processes():
+    output = subprocess.check_output(
+        [sys.executable, ROOT / "examples" / "two_processes.py"],
+        env={**os.environ, "PYTHONPATH": str(ROOT), "JAX_PLATFORMS": "cpu"},
+        text=True,
+    )
+    for number in range(2):
+        assert f"process {number} of 2: 101 of 101 answers right" in output
