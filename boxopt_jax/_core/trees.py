@@ -101,3 +101,9 @@ def largest(vector: Array) -> Array:
 def dot(a: Array, b: Array) -> Array:
     """An inner product that XLA can fuse with what produces its factors."""
     return jnp.sum(a * b)
+
+
+def sums(*terms: Array) -> tuple[Array, ...]:
+    """The sums of arrays of one shape along their last axis, in a single kernel."""
+    zeros = (jnp.zeros((), terms[0].dtype),) * len(terms)
+    return lax.reduce(terms, zeros, lambda a, b: tuple(map(lax.add, a, b)), (terms[0].ndim - 1,))

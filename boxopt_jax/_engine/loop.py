@@ -13,7 +13,7 @@ from boxopt_jax._core.problem import Counts, Point, Problem
 from boxopt_jax._core.result import History
 from boxopt_jax._core.run import Dual, Method, Run, Stage
 from boxopt_jax._core.status import Status
-from boxopt_jax._core.trees import largest, select
+from boxopt_jax._core.trees import select
 from boxopt_jax._engine.supervision import Supervised
 
 
@@ -120,33 +120,24 @@ def _judge(plan: Plan, problem: Problem, run: Run) -> Run:
     limits, point = problem.limits, run.point
     open_ = run.running | (run.status == Status.STALLED) | (run.status == Status.MAX_EVALS)
     solved = run.optimality(problem) <= (0 if limits.tol is None else limits.tol)
-    bottomless = point.value == -jnp.inf
-    escaped = jnp.where(problem.box.is_interior(point.x), point.x, 0)
-    escaped = (largest(escaped) > problem.by_precision(1e50, 1e18)) & (run.nit > 0)
-    towards = jnp.where(point.x > 0, problem.box.upper, -problem.box.lower)
-    escaped &= jnp.any((towards == jnp.inf) & (point.x * point.gradient < 0))
+    # A variable that has run this far, and still has no bound in its way, will not come back.
+    far = problem.by_precision(1e50, 1e18)
+    upwards = (point.x > far) & (point.gradient < 0) & (problem.box.upper == jnp.inf)
+    downwards = (point.x < -far) & (point.gradient > 0) & (problem.box.lower == -jnp.inf)
     cost: Any = 1
     for index, stage in enumerate(plan.stages(problem)):
         if stage.least_cost(problem) > 1:
-            cost = jnp.where(run.running & (run.stage == index), stage.least_cost(problem), cost)
-    spent = ~problem.affords(run.counts, cost)
-    status = jnp.select(
-        [
-            ~open_,
-            bottomless,
-            solved,
-            escaped,
-            run.running & (run.nit >= limits.max_iter),
-            spent,
-        ],
-        [
-            run.status,
-            *map(int, (Status.UNBOUNDED, Status.CONVERGED, Status.UNBOUNDED)),
-            *map(int, (Status.MAX_ITER, Status.MAX_EVALS)),
-        ],
-        run.status,
-    )
-    return run._replace(status=status.astype(run.status.dtype))
+            cost = jnp.where(is_due(run, index), stage.least_cost(problem), cost)
+    status = run.status
+    for holds, verdict in (  # a later line overrules an earlier one
+        (~problem.affords(run.counts, cost), Status.MAX_EVALS),
+        (run.running & (run.nit >= limits.max_iter), Status.MAX_ITER),
+        (jnp.any(upwards | downwards), Status.UNBOUNDED),
+        (solved, Status.CONVERGED),
+        (point.value == -jnp.inf, Status.UNBOUNDED),
+    ):
+        status = jnp.where(open_ & holds, int(verdict), status)
+    return run._replace(status=status)
 
 
 def _record(problem: Problem, run: Run) -> Run:

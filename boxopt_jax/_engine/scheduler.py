@@ -19,10 +19,11 @@ from boxopt_jax._core.run import Run, Stage
 from boxopt_jax._core.trees import select
 from boxopt_jax._engine import loop
 from boxopt_jax._engine.loop import Plan
+from boxopt_jax._engine.table import Table
 
 # (most lanes, most elements in the objective's largest array over all lanes). On a CPU the window
 # should stay in cache; an accelerator needs far more work in each kernel.
-_CPU_WINDOW = (64, 2**16)
+_CPU_WINDOW = (32, 2**16)
 _ACCELERATOR_WINDOW = (16384, 2**26)
 _IDLE_SHARE = 4  # lanes are refilled once one in this many is idle
 
@@ -98,51 +99,47 @@ def _solve_batch(plan: Plan, batch: _Batch) -> Run:
     )
     total = math.prod(batch.shape)
     start = jax.jit(functools.partial(loop.start, plan))
-    runs = jax.tree.map(
-        lambda leaf: jnp.zeros((total, *leaf.shape), leaf.dtype), jax.eval_shape(start, example, x0)
-    )
+    table = Table.blank(jax.eval_shape(start, example, x0), total)
     if total:
         width = default_lanes(jax.default_backend(), example.objective.footprint)
-        runs = _start_all(start, batch, runs, min(total, plan.lanes or width))
+        table = _start_all(start, batch, table, min(total, plan.lanes or width))
         for index, stage in enumerate(plan.stages(example)):
             lanes = plan.lanes or max(1, int(width * stage.lane_share))
-            runs = _drain(plan, index, stage, batch, runs, min(total, lanes))
-    runs = jax.vmap(loop.finish)(runs)
+            table = _drain(plan, index, stage, batch, table, min(total, lanes))
+    runs = jax.vmap(loop.finish)(table.read())
     return jax.tree.map(lambda leaf: leaf.reshape(*batch.shape, *leaf.shape[1:]), runs)
 
 
-def _start_all(start: Callable[..., Run], batch: _Batch, runs: Run, lanes: int) -> Run:
-    total = len(runs.status)
+def _start_all(start: Callable[..., Run], batch: _Batch, table: Table, lanes: int) -> Table:
+    total = math.prod(batch.shape)
 
-    def window(number: Array, runs: Run) -> Run:
+    def window(number: Array, table: Table) -> Table:
         first = jnp.minimum(number * lanes, total - lanes)
-        started = batch.each(start, batch.take(first + jnp.arange(lanes)), lanes=lanes)
-        return jax.tree.map(
-            lambda a, b: lax.dynamic_update_slice_in_dim(a, b, first, 0), runs, started
-        )
+        own = batch.take(first + jnp.arange(lanes))
+        return table.write_from(first, batch.each(start, own, lanes=lanes))
 
-    return lax.fori_loop(0, -(-total // lanes), window, runs)
+    return lax.fori_loop(0, -(-total // lanes), window, table)
 
 
 class _Window(NamedTuple):
     """The lanes, and the runs of the whole batch behind them."""
 
-    table: Run
+    table: Table
     served: Array  # how many problems of the queue have been given a lane
     holds: Array  # each lane's problem
     busy: Array  # the lanes whose problem is still in this stage
     memory: Any
 
 
-def _drain(plan: Plan, index: int, stage: Stage, batch: _Batch, runs: Run, lanes: int) -> Run:
+def _drain(plan: Plan, index: int, stage: Stage, batch: _Batch, table: Table, lanes: int) -> Table:
     """Take every problem that is due through stage `index`."""
-    total = len(runs.status)
-    due = loop.is_due(runs, index)
-    waiting = jnp.sum(due, dtype=jnp.int32)
-    queue = jnp.nonzero(due, size=total, fill_value=0)[0].astype(jnp.int32)
-
-    def look_up(table: Run, holds: Array) -> tuple[Any, Run]:
-        return batch.take(holds), jax.tree.map(lambda a: a.at[holds].get(mode="clip"), table)
+    total = math.prod(batch.shape)
+    if index == 0:  # nearly all are due, and the others leave their lanes at once
+        queue, waiting = jnp.arange(total, dtype=jnp.int32), jnp.int32(total)
+    else:
+        queue = jnp.arange(total, dtype=jnp.int32)
+        queue = jnp.sort(jnp.where(loop.is_due(table.read(), index), queue, total), stable=False)
+        waiting = jnp.argmax(jnp.append(queue, total) == total).astype(jnp.int32)
 
     def enter(problem: Problem, _: Array, run: Run, memory: Any, fresh: Array) -> Any:
         return select(fresh, stage.init(problem, run), memory)
@@ -153,27 +150,31 @@ def _drain(plan: Plan, index: int, stage: Stage, batch: _Batch, runs: Run, lanes
         return select(busy, after, run), memory, busy & loop.is_due(after, index)
 
     def refill_and_step(window: _Window) -> _Window:
-        place = window.served + jnp.cumsum(~window.busy, dtype=jnp.int32) - 1
-        fresh = ~window.busy & (place < waiting)
-        served = window.served + jnp.sum(fresh, dtype=jnp.int32)
-        holds = jnp.where(fresh, queue.at[place].get(mode="clip"), window.holds)
-        own, run = look_up(window.table, holds)
+        rank = jnp.cumsum(~window.busy, dtype=jnp.int32)
+        fresh = ~window.busy & (window.served + rank <= waiting)
+        following = queue.at[window.served + rank - 1].get(mode="clip")
+        holds = jnp.where(fresh, following, window.holds)
+        served = jnp.minimum(window.served + rank[-1], waiting)
+        own, run = batch.take(holds), window.table.read(holds)
         memory = batch.each(enter, own, run, window.memory, fresh, lanes=lanes)
-        occupied = window.busy | fresh
+        occupied = (window.busy | fresh) & loop.is_due(run, index)
         enough = jnp.where(served < waiting, lanes - max(1, lanes // _IDLE_SHARE), 0)
         run, memory, busy = lax.while_loop(
             lambda state: jnp.sum(state[2], dtype=jnp.int32) > enough,
             lambda state: batch.each(step, own, *state, lanes=lanes),
             (run, memory, occupied),
         )
-        rows = jnp.where(occupied, holds, total)
-        table = jax.tree.map(lambda a, b: a.at[rows].set(b, mode="drop"), window.table, run)
+        table = window.table.write(jnp.where(occupied, holds, total), run)
         return _Window(table, served, holds, busy, memory)
 
-    holds = jnp.full(lanes, queue[0])
-    memory = batch.each(lambda p, _, run: stage.init(p, run), *look_up(runs, holds), lanes=lanes)
+    def first_memory(holds: Array) -> Any:
+        init = functools.partial(batch.each, lambda p, _, run: stage.init(p, run), lanes=lanes)
+        return init(batch.take(holds), table.read(holds))
+
+    holds = jnp.zeros(lanes, jnp.int32)
+    memory = jax.tree.map(jnp.zeros_like, first_memory(holds))
     return lax.while_loop(
         lambda window: (window.served < waiting) | jnp.any(window.busy),
         refill_and_step,
-        _Window(runs, jnp.int32(0), holds, jnp.zeros(lanes, bool), memory),
+        _Window(table, jnp.int32(0), holds, jnp.zeros(lanes, bool), memory),
     ).table

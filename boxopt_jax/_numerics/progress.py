@@ -20,9 +20,13 @@ def decrease(problem: Problem, start: Point, trial: Point) -> Array:
     The trapezoid rule is exact for a quadratic, and an offset of f does not disturb it. The result
     is −∞ if the trial is unusable.
     """
-    by_value = start.value - trial.value
     by_slope = -0.5 * dot(start.gradient + trial.gradient, trial.x - start.x)
-    return jnp.where(jnp.abs(by_value) <= noise(problem, start.value), by_slope, by_value)
+    return decrease_from(problem, start.value, trial.value, by_slope)
+
+
+def decrease_from(problem: Problem, before: Array, after: Array, by_slope: Array) -> Array:
+    """`decrease`, for a caller that has the estimate from the slopes at hand."""
+    return jnp.where(jnp.abs(before - after) <= noise(problem, before), by_slope, before - after)
 
 
 def newton_decrease(problem: Problem, start: Point, trial: Point) -> Array:
@@ -42,6 +46,13 @@ def parabola_minimum(slope: Array, gain: Array, low: float, high: float) -> Arra
     """The share of a step at which a parabola with this first slope and total gain is least."""
     share = 0.5 * slope / (slope + gain)
     return jnp.clip(jnp.where(jnp.isfinite(share), share, low), low, high)
+
+
+def retreat(slope: Array, gain: Array, rejections: Array) -> Array:
+    """The share of a rejected step to try next. An unusable end shows nothing, so halve at first."""
+    return jnp.where(
+        (gain == -jnp.inf) & (rejections == 0), 0.5, parabola_minimum(slope, gain, 0.1, 0.5)
+    )
 
 
 class Records(NamedTuple):

@@ -16,7 +16,7 @@ from boxopt_jax._core.run import Run, Stage
 from boxopt_jax._core.trees import dot, largest, select
 from boxopt_jax._methods.auto.ending import conclude
 from boxopt_jax._numerics import box_quadratic
-from boxopt_jax._numerics.progress import Records, newton_decrease, parabola_minimum
+from boxopt_jax._numerics.progress import Records, newton_decrease, retreat
 
 _ACCEPT = 1e-4  # of the predicted decrease
 _TRIALS = 40  # with one Hessian
@@ -79,12 +79,10 @@ class DenseNewton(Stage):
             slope = dot(here.gradient, step)
             # Adding k times the model's curvature along a step shortens it by 1 + k.
             stiffness = jnp.where(length > 0, -slope / length, jnp.maximum(shift, 1e-3))
-            harder = shift + stiffness * (1 / parabola_minimum(slope, gain, 0.1, 0.5) - 1)
-            softer = jnp.select(
-                [jnp.abs(ratio - 1) < 0.02, ratio > 0.75, ratio > 0.25],
-                [shift / 100, shift / 5, shift / 1.5],
-                shift + stiffness / 2,
-            )
+            harder = shift + stiffness * (1 / retreat(slope, gain, state.number) - 1)
+            softer = jnp.where(ratio > 0.25, shift / 1.5, shift + stiffness / 2)
+            softer = jnp.where(ratio > 0.75, shift / 5, softer)
+            softer = jnp.where(jnp.abs(ratio - 1) < 0.02, shift / 100, softer)
             first = state.promised == jnp.inf
             stuck = jnp.all(trial.x == here.x) & (value < 0)
             point = select(accepted, trial, here)

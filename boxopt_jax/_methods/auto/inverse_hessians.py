@@ -6,8 +6,16 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from boxopt_jax._core.trees import dot
+from boxopt_jax._core.trees import sums
 from boxopt_jax._numerics.limited_memory import Pairs
+
+
+class Pair(NamedTuple):
+    """What one step showed."""
+
+    step: Array  # s
+    change: Array  # y, of the gradient
+    curvature: Array  # sᵀy
 
 
 class Dense(NamedTuple):
@@ -25,20 +33,24 @@ class DenseInverse:
         """The identity."""
         return Dense(jnp.eye(size, dtype=dtype), jnp.int32(0))
 
-    def update(self, state: Dense, step: Array, change: Array, keep: Array) -> Dense:
-        """The matrix after the pair (s, y), if `keep`."""
-        image = jnp.sum(state.matrix * change, axis=1)  # Hy
-        curvature, weight = dot(step, change), dot(change, image)
-        scale = curvature / weight
+    def update(self, state: Dense, pair: Pair, keep: Array, vector: Array) -> tuple[Dense, Array]:
+        """The matrix H after the pair, if `keep`, and H·vector."""
+        # One pass over the matrix gives both products; the update's share follows from vectors.
+        image, product = sums(state.matrix * pair.change, state.matrix * vector)
+        weight, along, across = sums(pair.change * image, pair.step * vector, image * vector)
+        scale = pair.curvature / weight
         scale = jnp.where(state.count == 0, scale, jnp.maximum(scale, 1))
-        step = step / curvature
-        half = 0.5 * (curvature + scale * weight) * step - scale * image
+        inverse = 1 / pair.curvature
+        own, other = 0.5 * (1 + scale * weight * inverse) * inverse, scale * inverse
+        half = jnp.where(keep, own * pair.step - other * image, 0)
+        step, scale = jnp.where(keep, pair.step, 0), jnp.where(keep, scale, 1)
         matrix = scale * state.matrix + half[:, None] * step + step[:, None] * half
-        return Dense(jnp.where(keep, matrix, state.matrix), state.count + keep)
+        extra = jnp.where(keep, half * along + step * (own * along - other * across), 0)
+        return Dense(matrix, state.count + keep), scale * product + extra
 
     def apply(self, state: Dense, vector: Array) -> Array:
         """H·vector."""
-        return jnp.sum(state.matrix * vector, axis=1)
+        return state.matrix @ vector
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,9 +63,10 @@ class LimitedInverse:
         """The identity."""
         return Pairs.empty(self.memory, size, dtype)
 
-    def update(self, state: Pairs, step: Array, change: Array, keep: Array) -> Pairs:
-        """The pairs with (s, y), if `keep`."""
-        return state.push(step, change, keep)
+    def update(self, state: Pairs, pair: Pair, keep: Array, vector: Array) -> tuple[Pairs, Array]:
+        """The matrix H after the pair, if `keep`, and H·vector."""
+        state = state.push(pair.step, pair.change, keep)
+        return state, self.apply(state, vector)
 
     def apply(self, state: Pairs, vector: Array) -> Array:
         """H·vector."""

@@ -12,8 +12,9 @@ from jax import Array
 
 from boxopt_jax._core.problem import Problem
 from boxopt_jax._core.run import Run, Stage
-from boxopt_jax._core.trees import dot, largest
-from boxopt_jax._numerics.progress import decrease, noise, parabola_minimum
+from boxopt_jax._core.trees import largest, sums
+from boxopt_jax._methods.auto.inverse_hessians import Pair
+from boxopt_jax._numerics.progress import decrease_from, noise, retreat
 
 _ARMIJO = 1e-4
 _REJECTIONS = 12  # in a row, before the search has failed
@@ -43,7 +44,8 @@ class QuasiNewton(Stage):
 
     def resume(self, problem: Problem, run: Run, memory: Search, earlier: Search) -> Search:
         learned = earlier.curvature.count > 0
-        direction = self._direction(problem, run, earlier.curvature)
+        product = self.inverse.apply(earlier.curvature, _free_gradient(problem, run))
+        direction = _downhill(problem, run, product)
         length = jnp.where(learned, 1, memory.length)
         return Search(earlier.curvature, direction, length, memory.rejections)
 
@@ -51,19 +53,27 @@ class QuasiNewton(Stage):
         here = run.point
         trial, counts = problem.evaluate(here.x + memory.length * memory.direction, run.counts)
         step = trial.x - here.x
-        slope, gain = dot(here.gradient, step), decrease(problem, here, trial)
+        # Only the variables that moved show their curvature.
+        change = jnp.where(step == 0, 0, trial.gradient - here.gradient)
+        slope, bend, squared, taken, planned = sums(
+            here.gradient * step, change * step, change**2, step**2, memory.direction**2
+        )
+        gain = decrease_from(problem, here.value, trial.value, -slope - 0.5 * bend)
         accepted = (slope < 0) & (gain >= -_ARMIJO * slope)
         run = run._replace(counts=counts).advance(trial, accepted)
 
-        # Only the variables that moved show their curvature.
-        change = jnp.where(step == 0, 0, trial.gradient - here.gradient)
-        squared = dot(change, change)
-        convex = (dot(step, change) > -1e-6 * slope) & (squared > 0) & (squared < jnp.inf)
-        curvature = self.inverse.update(memory.curvature, step, change, accepted & convex)
-        direction = self._direction(problem, run, curvature)
+        convex = (bend > -1e-6 * slope) & (squared > 0) & (squared < jnp.inf)
+        curvature, product = self.inverse.update(
+            memory.curvature,
+            Pair(step, change, bend),
+            accepted & convex,
+            _free_gradient(problem, run),
+        )
+        direction = _downhill(problem, run, product)
 
-        shorter = parabola_minimum(slope, gain, 0.1, 0.5)
-        length = memory.length * jnp.where(accepted, _GROWTH, shorter)
+        # A step that the box cut short must get shorter than what was left of it.
+        shorter = jnp.sqrt(taken / planned) * retreat(slope, gain, memory.rejections)
+        length = jnp.where(accepted, _GROWTH * memory.length, shorter)
         length = jnp.where(accepted & convex, 1, length)
         rejections = jnp.where(accepted, 0, memory.rejections + 1)
         finished = (rejections > _REJECTIONS) | (counts.nfev >= self.budget)
@@ -75,9 +85,9 @@ class QuasiNewton(Stage):
             finished |= jnp.all(near) & (curvature.count > 0)
         return run.hand_over(finished), Search(curvature, direction, length, rejections)
 
-    def _direction(self, problem: Problem, run: Run, curvature: Any) -> Array:
-        held = problem.box.is_held(run.point.x, run.point.gradient)
-        return jnp.where(held, 0, -self.inverse.apply(curvature, _free_gradient(problem, run)))
+
+def _downhill(problem: Problem, run: Run, product: Array) -> Array:
+    return jnp.where(problem.box.is_held(run.point.x, run.point.gradient), 0, -product)
 
 
 def _free_gradient(problem: Problem, run: Run) -> Array:

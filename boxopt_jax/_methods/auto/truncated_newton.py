@@ -11,7 +11,7 @@ from boxopt_jax._core.run import Run, Stage
 from boxopt_jax._core.trees import dot, largest, select
 from boxopt_jax._methods.auto.ending import conclude
 from boxopt_jax._numerics import conjugate_gradients as cg
-from boxopt_jax._numerics.progress import Records, newton_decrease, parabola_minimum
+from boxopt_jax._numerics.progress import Records, newton_decrease, retreat
 
 _ARMIJO = 1e-4
 _TRIALS = 40
@@ -108,7 +108,7 @@ def _search(problem: Problem, point: Point, counts: Counts, direction: Array) ->
         slope = dot(point.gradient, trial.x - point.x)
         gain = newton_decrease(problem, point, trial)
         accepted = (slope < 0) & (gain >= -_ARMIJO * slope)
-        length = state.length * jnp.where(accepted, 1, parabola_minimum(slope, gain, 0.1, 0.5))
+        length = state.length * jnp.where(accepted, 1, retreat(slope, gain, state.number))
         number = jnp.where(jnp.all(trial.x == point.x), _TRIALS, state.number + 1)
         return _Search(select(accepted, trial, point), counts, length, number, accepted)
 
