@@ -1,0 +1,86 @@
+"""Armijo backtracking by safeguarded quadratic interpolation, monotone or not."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from boxopt_jax._core.problem import Counts, Point, Problem
+from boxopt_jax._core.trees import dot, select
+from boxopt_jax._numerics.progress import newton_decrease
+
+_SAFEGUARDS = (0.1, 0.9)  # σ₁ and σ₂
+_FEWEST_REDUCTIONS = 4  # before a negligible step counts as a failure
+_MOST_TRIALS = 200  # beside a variable that is zero, no step is negligible
+
+
+class Search(NamedTuple):
+    """Where a search along P(x + αd) stands. Until a trial is accepted, `point` is the start."""
+
+    point: Point
+    counts: Counts
+    length: Array  # α
+    gain: Array  # by how much f fell from the start to `point`
+    trials: Array
+    accepted: Array
+
+
+def resolution(problem: Problem) -> float:
+    """ε_rel: the share of a variable below which a change in it is negligible."""
+    return problem.by_precision(1e-10, 4 * problem.eps)
+
+
+def is_negligible(problem: Problem, step: Array, x: Array) -> Array:
+    """Whether `step` is negligible beside `x` in every variable."""
+    return jnp.all(jnp.abs(step) <= resolution(problem) * jnp.abs(x))
+
+
+def shorten(slope: Array, gain: Array) -> Array:
+    """The share of a rejected step at which its parabola is least, or ½ if that is extreme."""
+    share = 0.5 * slope / (slope + gain)
+    return jnp.where((_SAFEGUARDS[0] <= share) & (share <= _SAFEGUARDS[1]), share, 0.5)
+
+
+def backtrack(
+    problem: Problem,
+    start: Point,
+    counts: Counts,
+    direction: Array,
+    *,
+    armijo: float,
+    length: Array | float = 1.0,
+    slack: Array | float = 0.0,
+    lenient: Array | bool = False,
+) -> Search:
+    """Shorten α from `length` until f(x + αd) ≤ f(x) + slack + armijo·α·gᵀd.
+
+    If `lenient`, the first trial needs only to lower f.
+    """
+
+    def unfinished(state: tuple[Search, Array]) -> Array:
+        search, failed = state
+        return ~search.accepted & ~failed & problem.affords(search.counts)
+
+    def attempt(state: tuple[Search, Array]) -> tuple[Search, Array]:
+        search, _ = state
+        x = problem.box.move(start.x, direction, search.length)
+        trial, counts = problem.evaluate(x, search.counts)
+        step = trial.x - start.x
+        slope, gain = dot(start.gradient, step), newton_decrease(problem, start, trial)
+        moved = jnp.any(step != 0)
+        enough = (gain + slack >= -armijo * slope) & (gain + slack > 0)
+        accepted = moved & (enough | (lenient & (search.trials == 0) & (gain > 0)))
+        failed = (search.trials >= _FEWEST_REDUCTIONS) & is_negligible(problem, step, start.x)
+        search = Search(
+            select(accepted, trial, start),
+            counts,
+            search.length * jnp.where(accepted, 1, shorten(slope, gain)),
+            jnp.where(accepted, gain, 0),
+            search.trials + 1,
+            accepted,
+        )
+        return search, failed | ~moved | (search.trials >= _MOST_TRIALS)
+
+    no, first = jnp.asarray(False), jnp.asarray(length, problem.dtype)
+    search = Search(start, counts, first, jnp.zeros_like(first), jnp.int32(0), no)
+    return lax.while_loop(unfinished, attempt, (search, no))[0]
