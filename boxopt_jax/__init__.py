@@ -9,6 +9,7 @@ from boxopt_jax._core.box import Box
 from boxopt_jax._core.result import Result
 from boxopt_jax._core.status import Status
 from boxopt_jax._methods.lbfgsb import LBFGSB
+from boxopt_jax._methods.spg import SPG
 from boxopt_jax._minimize import minimize
 from boxopt_jax._solver import solver
 
@@ -21,6 +22,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "LBFGSB",
+    "SPG",
     "Box",
     "Result",
     "Status",

@@ -3,9 +3,11 @@
 from boxopt_jax._core.run import Method
 from boxopt_jax._methods.auto import Auto
 from boxopt_jax._methods.lbfgsb import LBFGSB
+from boxopt_jax._methods.spg import SPG
 
 METHODS: dict[str, type[Method]] = {
     "auto": Auto,
+    "spg": SPG,
     "lbfgsb": LBFGSB,
 }
 
