@@ -8,6 +8,7 @@ from boxopt_jax._batch import minimize_batch
 from boxopt_jax._core.box import Box
 from boxopt_jax._core.result import Result
 from boxopt_jax._core.status import Status
+from boxopt_jax._methods.gencan import GENCAN
 from boxopt_jax._methods.lbfgsb import LBFGSB
 from boxopt_jax._methods.spg import SPG
 from boxopt_jax._minimize import minimize
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "GENCAN",
     "LBFGSB",
     "SPG",
     "Box",

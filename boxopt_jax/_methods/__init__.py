@@ -2,11 +2,13 @@
 
 from boxopt_jax._core.run import Method
 from boxopt_jax._methods.auto import Auto
+from boxopt_jax._methods.gencan import GENCAN
 from boxopt_jax._methods.lbfgsb import LBFGSB
 from boxopt_jax._methods.spg import SPG
 
 METHODS: dict[str, type[Method]] = {
     "auto": Auto,
+    "gencan": GENCAN,
     "spg": SPG,
     "lbfgsb": LBFGSB,
 }

@@ -1,0 +1,122 @@
+"""GENCAN: Birgin and Martínez, Comput. Optim. Appl. 23 (2002). This file is Algorithm 3.1."""
+
+import dataclasses
+import math
+from typing import ClassVar, Literal, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from boxopt_jax._core.problem import Problem
+from boxopt_jax._core.run import Method, Run, Stage, require
+from boxopt_jax._core.status import Status
+from boxopt_jax._core.trees import dot
+from boxopt_jax._methods.gencan import newton
+from boxopt_jax._methods.gencan.extrapolation import extrapolate, step_to_boundary
+from boxopt_jax._numerics import spectral
+from boxopt_jax._numerics.backtracking import backtrack
+from boxopt_jax._numerics.norms import norm
+
+_FIRST_RADIUS = 0.1  # times max(1, ‖x₀‖)
+_RADIUS_GROWTH = 10.0  # times the length of the last step
+
+
+@dataclasses.dataclass(frozen=True)
+class GENCAN(Method):
+    """Truncated Newton inside a face of the box, spectral projected gradient to leave it.
+
+    Attributes:
+        products: `"exact"` Hessian-vector products, or incremental `"quotients"` of gradients.
+        face_threshold: A face is left once it holds less than this share of the projected
+            gradient (η).
+        armijo: The share of the predicted decrease that a trial must achieve (γ).
+        slope_threshold: A unit step is extended if more than this share of the slope is left (β).
+        extrapolation: The factor by which a step is extended (N).
+        angle: The least cosine between a direction and the negative gradient (θ).
+        first_cg_tol: The relative residual that ends conjugate gradients at the start (ε_i).
+        last_cg_tol: The same at the solution (ε_f).
+        min_radius: The least trust radius (Δ_min).
+    """
+
+    products: Literal["exact", "quotients"] = "exact"
+    face_threshold: float = 0.1
+    armijo: float = 1e-4
+    slope_threshold: float = 0.5
+    extrapolation: float = 2.0
+    angle: float = 1e-6
+    first_cg_tol: float = 0.1
+    last_cg_tol: float = 1e-5
+    min_radius: float = 1e-3
+
+    def __post_init__(self) -> None:
+        require(self, "products", self.products in ("exact", "quotients"), '"exact" or "quotients"')
+        shares = ("face_threshold", "armijo", "slope_threshold", "angle")
+        for name in (*shares, "first_cg_tol", "last_cg_tol"):
+            require(self, name, 0 < getattr(self, name) < 1, "between 0 and 1")
+        require(self, "extrapolation", 1 < self.extrapolation < math.inf, "finite and above 1")
+        require(self, "min_radius", 0 < self.min_radius < math.inf, "finite and positive")
+
+    def _stages(self, problem: Problem) -> tuple[Stage, ...]:
+        return (_Iteration(self),)
+
+
+class _Memory(NamedTuple):
+    curvature: Array  # the spectral λ from the last step, or zero if there is none
+    radius: Array  # Δ
+    first_norm: Array  # ‖g_P(x₀)‖
+    face_failed: Array  # whether the search within the face has just failed
+
+
+@dataclasses.dataclass(frozen=True)
+class _Iteration(Stage):
+    options: GENCAN
+    lane_share: ClassVar[float] = 0.25
+
+    def init(self, problem: Problem, run: Run) -> _Memory:
+        x, gradient = run.point.x, run.point.gradient
+        radius = jnp.maximum(self.options.min_radius, _FIRST_RADIUS * jnp.maximum(1, norm(x)))
+        first_norm = norm(problem.box.projected_gradient(x, gradient))
+        return _Memory(jnp.zeros_like(radius), radius, first_norm, jnp.asarray(False))
+
+    def step(self, problem: Problem, run: Run, memory: _Memory) -> tuple[Run, _Memory]:
+        options, box, here = self.options, problem.box, run.point
+        free = box.is_interior(here.x)
+        projected = box.projected_gradient(here.x, here.gradient)  # g_P
+        stay = norm(jnp.where(free, projected, 0)) >= options.face_threshold * norm(projected)
+        stay &= ~memory.face_failed & problem.affords(run.counts, 2)  # test (13)
+
+        # Algorithm 4.1 inside the face, or Algorithm 3.2 to leave it.
+        progress = newton.progress(problem, norm(projected), memory.first_norm)
+        rules = newton.Rules(
+            radius=memory.radius,
+            tolerance=options.first_cg_tol ** (1 - progress) * options.last_cg_tol**progress,
+            most_products=newton.product_limit(jnp.sum(free), progress),
+            angle=options.angle,
+            exact=options.products == "exact",
+        )
+        inner, blocked, counts = newton.direction(problem.paused(stay), here, run.counts, rules)
+        direction = jnp.where(stay, inner, spectral.direction(box, here, memory.curvature))
+
+        # Algorithm 2.1. A spectral step shares only its backtracking.
+        boundary = step_to_boundary(problem, here.x, direction)  # α_max
+        first = jnp.where(blocked, boundary, 1)
+        search = backtrack(
+            problem, here, counts, direction, armijo=options.armijo, length=first, lenient=blocked
+        )
+        slope, slope_left = dot(here.gradient, direction), dot(search.point.gradient, direction)
+        steep = slope_left < options.slope_threshold * slope  # condition (4) fails
+        extend = stay & search.accepted & (search.trials == 1) & (blocked | steep)
+        search = extrapolate(
+            problem.paused(extend), here.x, direction, search, boundary, options.extrapolation
+        )
+
+        run = run._replace(counts=search.counts).advance(search.point, search.accepted)
+        radius = jnp.maximum(options.min_radius, _RADIUS_GROWTH * norm(search.point.x - here.x))
+        memory = memory._replace(
+            curvature=jnp.where(
+                search.accepted, spectral.coefficient(here, search.point), memory.curvature
+            ),
+            radius=radius,
+            face_failed=~search.accepted,
+        )
+        return run.end(Status.STALLED, ~search.accepted & ~stay), memory
