@@ -11,6 +11,7 @@ from boxopt_jax._core.status import Status
 from boxopt_jax._methods.gencan import GENCAN
 from boxopt_jax._methods.lbfgsb import LBFGSB
 from boxopt_jax._methods.spg import SPG
+from boxopt_jax._methods.trdc import TRDC
 from boxopt_jax._minimize import minimize
 from boxopt_jax._solver import solver
 
@@ -25,6 +26,7 @@ __all__ = [
     "GENCAN",
     "LBFGSB",
     "SPG",
+    "TRDC",
     "Box",
     "Result",
     "Status",

@@ -1,0 +1,53 @@
+"""The quadratic model at a point, with an estimate of the norm of its Hessian."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from boxopt_jax._core.problem import Counts, Point, Problem
+from boxopt_jax._numerics.norms import norm, normalised
+
+POWER_STEPS = 2  # per iteration; each iteration goes on from the vector of the last
+_REFRESH = 1e-3  # the share of the first vector that is mixed in, so that no variable is lost
+
+
+class Model(NamedTuple):
+    """m(p) = f + gᵀp + ½ pᵀHp."""
+
+    point: Point
+    product: Callable[[Array], Array]  # v ↦ Hv
+    cost: int  # of a call of `product`, in Hessian-vector products
+    norm: Array  # at most ‖H‖, on the variables that are not held at a bound
+    eigenvector: Array  # where the power iteration stands
+
+
+def first_eigenvector(problem: Problem) -> Array:
+    """A unit vector with no pattern that a Hessian is likely to share."""
+    index = jnp.arange(1, problem.size + 1, dtype=jnp.uint32)
+    scrambled = (index * index * jnp.uint32(2654435761)) >> 8
+    return normalised(scrambled.astype(problem.dtype) / 2**24 - 0.5)
+
+
+def quadratic_model(
+    problem: Problem, point: Point, counts: Counts, eigenvector: Array, dense: bool
+) -> tuple[Model, Counts]:
+    """The model, from the Hessian itself if `dense`, and else from products with it."""
+    product: Callable[[Array], Array]
+    if dense:
+        hessian, counts = problem.hessian(point, counts)
+        product, cost = functools.partial(jnp.matmul, hessian), 0
+    else:
+        product, cost = problem.curvature(point), 1
+    free = ~problem.box.is_held(point.x, point.gradient)
+
+    def power_step(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        image = jnp.where(free, product(state[0]), 0)
+        return normalised(image), norm(image)
+
+    vector = normalised(jnp.where(free, eigenvector + _REFRESH * first_eigenvector(problem), 0))
+    start = vector, jnp.zeros((), problem.dtype)
+    vector, size = lax.fori_loop(0, POWER_STEPS, power_step, start)
+    return Model(point, product, cost, size, vector), counts.add(products=cost * POWER_STEPS)

@@ -1,0 +1,98 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import boxopt_jax as bx
+from boxopt_jax._methods.trdc import subproblem
+from boxopt_jax._methods.trdc.model import first_eigenvector, quadratic_model
+from tests.flat_problems import (
+    box_minimum,
+    flat_problem,
+    largest_array,
+    quadratic,
+    random_quadratic,
+)
+
+MATRIX, VECTOR = random_quadratic(8, seed=2)
+
+
+def start():
+    return flat_problem(quadratic, np.zeros(8), (MATRIX, VECTOR), -0.02, 1.0)
+
+
+@jax.jit
+def solve_subproblem(problem, point, counts, radius, norm, rules):
+    model, _ = quadratic_model(problem, point, counts, first_eigenvector(problem), False)
+    model = model._replace(norm=norm)
+    return subproblem.solve(problem, model, counts, radius, jnp.zeros(8), rules)
+
+
+def test_one_inner_step_is_one_product_and_one_clip():
+    found = solve_subproblem(*start(), 0.03, 30.0, subproblem.Rules(1, 0.0, 1.0, 2.0))
+    rho = 30 + 0.1 * np.abs(VECTOR).max() / 0.03
+    np.testing.assert_allclose(found.step, np.clip(-VECTOR / rho, -0.02, 0.03))
+    assert found.counts.nhev == 1
+
+
+@pytest.mark.parametrize("norm", [30.0, 1e-3])
+def test_the_subproblem_is_solved_even_if_the_norm_is_underestimated(norm):
+    found = solve_subproblem(*start(), 0.1, norm, subproblem.Rules(3000, 1e-10, 2.0**-6, 2.0))
+    expected = box_minimum(MATRIX, VECTOR, -0.02, 0.1)
+    np.testing.assert_allclose(found.step, expected, atol=1e-9)
+    np.testing.assert_allclose(found.gain, -quadratic(expected, MATRIX, VECTOR))
+    assert found.gain >= found.rho * expected @ expected / (2 * 3000)  # inequality (8)
+
+
+@pytest.mark.parametrize(("dense", "products"), [(True, 8), (False, 2)])
+def test_the_estimate_of_the_norm_rises_to_the_largest_eigenvalue(dense, products):
+    @jax.jit
+    def refine(problem, point, counts, vector):
+        model, counts = quadratic_model(problem, point, counts, vector, dense)
+        return model.eigenvector, model.norm, counts
+
+    here, vector = start(), np.zeros(8)
+    for _ in range(10):
+        vector, norm, counts = refine(*here, vector)
+        assert norm <= 30 * (1 + 1e-12)
+    np.testing.assert_allclose(norm, 30, rtol=1e-4)
+    assert counts.nhev == products
+
+
+def hyperbola(x):
+    return jnp.sqrt(1 + x[0] ** 2)
+
+
+def solve_hyperbola(start, method):
+    result = bx.minimize(hyperbola, [start], bounds=(-10, 10), method=method, tol=1e-10, history=4)
+    assert result.success
+    np.testing.assert_allclose(result.x, 0, atol=1e-10)
+    return np.asarray(result.history[0])
+
+
+def test_the_radius_doubles_after_a_good_step():
+    np.testing.assert_allclose(solve_hyperbola(5.0, bx.TRDC())[:3], np.hypot(1, [5, 4, 2]))
+
+
+def test_only_the_second_ratio_keeps_the_radius_after_a_step_that_the_model_overrates():
+    # From 2.01 the radius grows to 2. The step from 1.01 to −0.99 then gains 2% of the forecast.
+    # The next step is Newton's, to 0.97, unless the halved radius cuts it short at 0.01.
+    path = [2.01, 1.01, -0.99]
+    by_model = solve_hyperbola(2.01, bx.TRDC())
+    by_bound = solve_hyperbola(2.01, bx.TRDC(ratio="bound", dense_limit=0))
+    np.testing.assert_allclose(by_model, np.hypot(1, [*path, 0.01]))
+    np.testing.assert_allclose(by_bound[:3], np.hypot(1, path))
+    assert by_bound[3] > np.hypot(1, 0.9)
+
+
+def test_memory_is_linear_in_n():
+    assert largest_array("trdc", 1000) <= 2000
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [("ratio", "new"), ("inner_iterations", 0), ("rho_factor", 1), ("grow_ratio", 0.1)],
+)
+def test_options_are_checked(name, value):
+    with pytest.raises(ValueError, match=f"TRDC: `{name}`"):
+        bx.TRDC(**{name: value})
