@@ -10,6 +10,7 @@ from boxopt_jax._core.result import Result
 from boxopt_jax._core.status import Status
 from boxopt_jax._methods.gencan import GENCAN
 from boxopt_jax._methods.lbfgsb import LBFGSB
+from boxopt_jax._methods.lmbopt import LMBOPT
 from boxopt_jax._methods.spg import SPG
 from boxopt_jax._methods.trdc import TRDC
 from boxopt_jax._minimize import minimize
@@ -25,6 +26,7 @@ __version__ = "0.1.0"
 __all__ = [
     "GENCAN",
     "LBFGSB",
+    "LMBOPT",
     "SPG",
     "TRDC",
     "Box",

@@ -4,11 +4,13 @@ from boxopt_jax._core.run import Method
 from boxopt_jax._methods.auto import Auto
 from boxopt_jax._methods.gencan import GENCAN
 from boxopt_jax._methods.lbfgsb import LBFGSB
+from boxopt_jax._methods.lmbopt import LMBOPT
 from boxopt_jax._methods.spg import SPG
 from boxopt_jax._methods.trdc import TRDC
 
 METHODS: dict[str, type[Method]] = {
     "auto": Auto,
+    "lmbopt": LMBOPT,
     "trdc": TRDC,
     "gencan": GENCAN,
     "spg": SPG,
