@@ -139,6 +139,18 @@ def test_differences_stay_inside_the_box(fun, start, bounds, answer):
     np.testing.assert_allclose(result.x, answer, atol=1e-7)
 
 
+def test_cancellation_at_a_minimum_of_zero_is_no_failure():
+    result = bx.scipy.minimize(lambda x: float(np.sum(np.exp(x) - 1 - x)), np.ones(5))
+    assert result.success
+    np.testing.assert_allclose(result.x, 0, atol=1e-6)
+
+
+def test_differences_take_over_where_the_chain_rule_gives_nan():
+    result = bx.scipy.minimize(lambda x: jnp.linalg.norm(x) ** 2 - 2 * x[0], [0, 0])
+    assert result.success
+    np.testing.assert_allclose(result.x, [1, 0], atol=1e-7)
+
+
 def test_an_objective_that_keeps_its_values_sees_no_tracer():
     values = []
 
@@ -286,9 +298,14 @@ def test_changed_surroundings_are_seen_without_compiling():
 @pytest.mark.parametrize("form", ["traced", "traced, jac=True", "host", "host, jac"])
 def test_as_the_method_of_scipy_it_compiles_once(form):
     arguments = {"method": bx.scipy.minimize, "bounds": PAIRS, **FORMS[form]}
-    fun = arguments.pop("fun")
+    objective, calls = arguments.pop("fun"), []
+
+    def fun(x):
+        calls.append(None)
+        return objective(x)
+
     first = scipy.optimize.minimize(fun, START, **arguments)
-    assert (first.nhev > 0) == form.startswith("traced")
+    assert (len(calls) < first.nfev) == form.startswith("traced")
     with compilations() as events:
         best = scipy.optimize.basinhopping(fun, START, 3, minimizer_kwargs=arguments, rng=0)
     assert not events

@@ -38,6 +38,7 @@ class Progress(NamedTuple):
 
     state: State
     pairs: Pairs
+    unit: Array  # the largest |x_i| so far, up to 1: the scale of a solution near zero
     small_falls: Array  # iterations in a row that lowered f by no more than `ftol`
 
     @property
@@ -79,7 +80,8 @@ def _compiled(program: Program, method: Method, memory: int) -> tuple[Any, Any]:
         starter = make_solver(tol=task.gtol, max_iter=task.max_iter, max_evals=task.max_evals)
         state = starter.init(task.x0, tuple(parameters), bounds=task.box)
         pairs = Pairs.empty(memory, len(task.x0), task.x0.dtype)
-        return Progress(state, pairs, jnp.int32(0)), stepper.result(state), state.done
+        progress = Progress(state, pairs, jnp.zeros((), task.x0.dtype), jnp.int32(0))
+        return progress, stepper.result(state), state.done
 
     @jax.jit
     def advance(
@@ -104,9 +106,11 @@ def _compiled(program: Program, method: Method, memory: int) -> tuple[Any, Any]:
 def _note(progress: Progress, state: State, old: Result, new: Result, ftol: Array) -> Progress:
     step = new.x - old.x
     change = jnp.nan_to_num(new.jac - old.jac, nan=0, posinf=0, neginf=0)
-    useful = (dot(step, change) > 0) & (largest(step) > _SHORTEST_PAIR * largest(new.x))
+    unit = jnp.clip(largest(old.x), progress.unit, 1)
+    shortest = _SHORTEST_PAIR * jnp.maximum(largest(new.x), unit)
+    useful = (dot(step, change) > 0) & (largest(step) > shortest)
     size = jnp.maximum(jnp.maximum(jnp.abs(old.fun), jnp.abs(new.fun)), 1)
     small = (old.fun - new.fun <= ftol * size) & jnp.isfinite(new.fun)
     falls = jnp.where(small, progress.small_falls + 1, 0)
     falls = jnp.where(largest(step) > 0, falls, progress.small_falls)
-    return Progress(state, progress.pairs.push(step, change, useful), falls)
+    return Progress(state, progress.pairs.push(step, change, useful), unit, falls)
