@@ -91,7 +91,7 @@ def search_direction(box: FlatBox, point: Point, matrix: Compact) -> tuple[Array
     room = FlatBox(box.lower - point.x, box.upper - point.x)
     gradient, model = point.gradient / matrix.scale, matrix.direct()
     leap = (len(gradient) > _WALK) | (matrix.pairs.count == 0)
-    cauchy, free = cauchy_point(gradient, model.form, room, leap)  # section 4
+    cauchy, free, _ = cauchy_point(gradient, model.form, room, leap)  # section 4
 
     # The direct primal method of section 5.1.
     reduced = jnp.where(free, gradient + model.apply(cauchy), 0)  # (5.4)

@@ -23,6 +23,7 @@ class CauchyPoint(NamedTuple):
 
     step: Array
     free: Array
+    pieces: Array  # how many were examined, each by one call of the form
 
 
 class _Bracket(NamedTuple):
@@ -32,14 +33,18 @@ class _Bracket(NamedTuple):
     high: Array
     value: Array  # of the model at `low`
     time: Array  # in the piece to examine next
+    pieces: Array
 
 
-def cauchy_point(gradient: Array, form: Form, room: FlatBox, leap: Any = False) -> CauchyPoint:
+def cauchy_point(
+    gradient: Array, form: Form, room: FlatBox, leap: Any = False, pieces: Any = None
+) -> CauchyPoint:
     """Minimise gᵀs + ½ sᵀBs along the path, for steps s in `room`.
 
     With `leap`, the search goes to where the current parabola is least instead of to the next
     piece. It then passes any number of breakpoints in a few trials, and ends at a local minimiser,
-    which is the first unless the model has several along the path.
+    which is the first unless the model has several along the path. A search that has examined
+    `pieces` pieces ends at the lowest point so far.
     """
     origin = jnp.zeros_like(gradient)
     held = room.is_held(origin, gradient)
@@ -69,10 +74,14 @@ def cauchy_point(gradient: Array, form: Form, room: FlatBox, leap: Any = False) 
         middle = jnp.sqrt(low) * jnp.sqrt(high)
         guess = jnp.where((low <= least) & (least < high), least, middle)
         guess = jnp.where(leap & (low <= guess) & (guess < high), guess, low)
-        return _Bracket(low, high, jnp.where(behind, bracket.value, model(time)), guess)
+        value = jnp.where(behind, bracket.value, model(time))
+        return _Bracket(low, high, value, guess, bracket.pieces + 1)
+
+    def unfinished(bracket: _Bracket) -> Array:
+        return (bracket.low < bracket.high) & (True if pieces is None else bracket.pieces < pieces)
 
     zero = jnp.zeros((), gradient.dtype)
-    first = _Bracket(zero, zero + jnp.inf, zero, zero)
-    time = lax.while_loop(lambda bracket: bracket.low < bracket.high, examine, first).low
-    free = breakpoints > time
-    return CauchyPoint(jnp.where(free, room.project(time * direction), wall), free)
+    first = _Bracket(zero, zero + jnp.inf, zero, zero, jnp.int32(0))
+    last = lax.while_loop(unfinished, examine, first)
+    free = breakpoints > last.low
+    return CauchyPoint(jnp.where(free, room.project(last.low * direction), wall), free, last.pieces)

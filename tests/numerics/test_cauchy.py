@@ -38,7 +38,7 @@ def test_the_walk_ends_at_the_first_minimiser_and_a_leap_at_one_of_them():
     for seed in range(60):
         model = random_model(seed)
         minimisers = along_path(*model)
-        step, free = map(np.asarray, search(*model, False))
+        step, free, _ = map(np.asarray, search(*model, False))
         np.testing.assert_allclose(step, minimisers[0], rtol=1e-3, atol=1e-4)
         np.testing.assert_array_equal(free, (model[2] < step) & (step < model[3]))
         step = np.asarray(search(*model, True).step)
@@ -49,5 +49,5 @@ def test_the_walk_ends_at_the_first_minimiser_and_a_leap_at_one_of_them():
 def test_the_identity_gives_the_projected_gradient_step(leap):
     _, gradient, lower, upper = random_model(0)
     for size in (0.0, 1.0, 1e6):
-        step, _ = search(np.eye(SIZE), size * gradient, lower, upper, leap)
+        step = search(np.eye(SIZE), size * gradient, lower, upper, leap).step
         np.testing.assert_allclose(step, np.clip(-size * gradient, lower, upper), rtol=1e-14)
