@@ -1,0 +1,35 @@
+"""The spectral shift of section 2.7.2."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from boxopt_jax._core.trees import largest, when
+from boxopt_jax._numerics import dense
+
+_ROUNDING = 8  # δ exceeds the error of the computed eigenvalues by about this factor
+
+
+def is_definite(hessian: Array, among: Array) -> Array:
+    """Whether the block of these variables has a Cholesky factor, whatever their units."""
+    eps, scale = jnp.finfo(hessian.dtype).eps, lax.rsqrt(jnp.diagonal(hessian))
+    balanced = dense.restrict(hessian, among, scale, -_ROUNDING * eps)
+    return dense.solve_definite(balanced, jnp.ones_like(scale))[1]
+
+
+def spectral_shift(hessian: Array, movable: Array, margin: float, flat: Array) -> Array:
+    """ω = max(0, δ − λ_min) of the movable variables, or 0 if H is definite. δ ≥ `flat`."""
+    needed = ~is_definite(hessian, movable)
+
+    def shift(_: Array) -> Array:
+        block = jnp.where(movable[:, None] & movable, hessian, 0)
+        size = jnp.where(largest(block) > 0, largest(block), 1)
+        spectrum = size * dense.one_by_one(_eigenvalues)(block / size, needed)
+        least = jnp.minimum(spectrum[0], 0)  # λ_min
+        floor = jnp.maximum(_ROUNDING * jnp.finfo(block.dtype).eps * largest(spectrum), flat)
+        return jnp.maximum(-margin * least, floor) - least
+
+    return when(needed, shift, jnp.zeros_like(flat))
+
+
+def _eigenvalues(matrix: Array, wanted: Array) -> Array:
+    return lax.cond(wanted, jnp.linalg.eigvalsh, lambda matrix: jnp.zeros_like(matrix[0]), matrix)
