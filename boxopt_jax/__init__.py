@@ -11,6 +11,8 @@ from boxopt_jax._core.status import Status
 from boxopt_jax._methods.gencan import GENCAN
 from boxopt_jax._methods.lbfgsb import LBFGSB
 from boxopt_jax._methods.lmbopt import LMBOPT
+from boxopt_jax._methods.noontime import NOONTIME
+from boxopt_jax._methods.noptiq import NOPTIQ
 from boxopt_jax._methods.spg import SPG
 from boxopt_jax._methods.trdc import TRDC
 from boxopt_jax._minimize import minimize
@@ -27,6 +29,8 @@ __all__ = [
     "GENCAN",
     "LBFGSB",
     "LMBOPT",
+    "NOONTIME",
+    "NOPTIQ",
     "SPG",
     "TRDC",
     "Box",

@@ -5,6 +5,8 @@ from boxopt_jax._methods.auto import Auto
 from boxopt_jax._methods.gencan import GENCAN
 from boxopt_jax._methods.lbfgsb import LBFGSB
 from boxopt_jax._methods.lmbopt import LMBOPT
+from boxopt_jax._methods.noontime import NOONTIME
+from boxopt_jax._methods.noptiq import NOPTIQ
 from boxopt_jax._methods.spg import SPG
 from boxopt_jax._methods.trdc import TRDC
 
@@ -15,6 +17,8 @@ METHODS: dict[str, type[Method]] = {
     "gencan": GENCAN,
     "spg": SPG,
     "lbfgsb": LBFGSB,
+    "noontime": NOONTIME,
+    "noptiq": NOPTIQ,
 }
 
 
