@@ -14,7 +14,7 @@ from jax import Array, lax
 from boxopt_jax._core.problem import Counts, Problem
 from boxopt_jax._core.run import Run
 from boxopt_jax._core.status import Status
-from boxopt_jax._core.trees import dot
+from boxopt_jax._core.trees import dot, scrambled
 
 _PROBES = 4  # downhill, mixed signs, and the mirror image of each
 _GOLDEN = 0.6180339887498949  # its multiples give uneven weights that share no pattern with H
@@ -67,7 +67,6 @@ def confirm(problem: Problem, run: Run, wanted: Array, stalled: Array, settled: 
     pinned = is_pinned(problem, run, resolution(problem, run))
     index = jnp.arange(problem.size)
     uneven = (1 - 0.5 * ((index * _GOLDEN) % 1)).astype(x.dtype)
-    scrambled = (index.astype(jnp.uint32) * jnp.uint32(2654435761)) >> 31 == 1
     downhill = jnp.where(gradient > 0, -1, 1) * jnp.where(pinned, 0, uneven * move)
     margin = jnp.where(settled, 2, problem.by_precision(1e-9, 4e-6) / (_ROUNDING * problem.eps))
     margin = margin * jnp.where(stalled & ~settled, problem.by_precision(10, 4), 1)
@@ -79,7 +78,7 @@ def confirm(problem: Problem, run: Run, wanted: Array, stalled: Array, settled: 
         return open_ & problem.affords(state.counts)
 
     def probe(state: _Probing) -> _Probing:
-        flipped = (scrambled & (state.trial % 2 == 1)) ^ (state.trial >= 2)
+        flipped = (scrambled(problem.size) & (state.trial % 2 == 1)) ^ (state.trial >= 2)
         point, counts = problem.evaluate(x + jnp.where(flipped, -downhill, downhill), state.counts)
         change = point.gradient - gradient
         # Beside a barrier the slope grows without limit, so a change of the slope's own sign

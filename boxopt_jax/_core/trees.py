@@ -107,3 +107,9 @@ def sums(*terms: Array) -> tuple[Array, ...]:
     """The sums of arrays of one shape along their last axis, in a single kernel."""
     zeros = (jnp.zeros((), terms[0].dtype),) * len(terms)
     return lax.reduce(terms, zeros, lambda a, b: tuple(map(lax.add, a, b)), (terms[0].ndim - 1,))
+
+
+def scrambled(size: int) -> Array:
+    """Fixed booleans that follow no pattern which a matrix might share. The first two differ."""
+    mixed = jnp.arange(1, size + 1, dtype=jnp.uint32) * jnp.uint32(2654435761)
+    return ((mixed ^ (mixed >> 15)) * jnp.uint32(2246822519)) >> 31 == 1

@@ -11,7 +11,7 @@ from boxopt_jax._numerics import dense
 
 _ROUNDS = 40
 _BOLD_ROUNDS = 5  # these free and fix variables at once, which is fast but may cycle
-_SHIFT_GROWTH = 8.0
+_SHIFT_GROWTH = 5.0
 
 
 class Model(NamedTuple):
@@ -71,7 +71,7 @@ def _minimise(model: Model, shift: Array, wanted: Array) -> Solution:
         released = ~free & ~room.is_held(step, slope_at(target))
         released &= (state.number < _BOLD_ROUNDS) | ~jnp.any(clipped)
         changed = jnp.any(clipped | released)
-        raised = jnp.maximum(_SHIFT_GROWTH * shift, jnp.where(shift < eps**0.75, eps**0.75, 1e-4))
+        raised = jnp.maximum(_SHIFT_GROWTH * shift, eps**0.75)
         best = Solution(
             jnp.where(better, step, jnp.where(convex, state.best.step, 0)),
             jnp.where(better, value, jnp.where(convex, state.best.value, 0)),

@@ -10,6 +10,7 @@ from boxopt_jax._methods.auto.quasi_newton import QuasiNewton
 from boxopt_jax._methods.auto.truncated_newton import TruncatedNewton
 
 _DENSE_QUASI_NEWTON = 40  # the largest n at which a full matrix is as cheap as a few pairs
+_LONGEST = 1000  # evaluations; a problem that needs more is one for conjugate gradients
 _DENSE_NEWTON = 150  # the largest n at which forming and factoring the Hessian pays
 
 
@@ -27,7 +28,7 @@ class Auto(Method):
             return (newton,)
         if n <= _DENSE_QUASI_NEWTON:
             return QuasiNewton(DenseInverse(), budget=40 + 10 * n), newton
-        return QuasiNewton(LimitedInverse(), budget=200 + 2 * n), newton
+        return QuasiNewton(LimitedInverse(), budget=min(200 + 2 * n, _LONGEST)), newton
 
     def _applies_default_test(self, problem: Problem) -> bool:
         return True

@@ -2,9 +2,14 @@
 
 The shift is relative to the Hessian's own diagonal, so the units of the variables do not matter.
 One Hessian serves for further steps for as long as they keep shrinking fast.
+
+In a curved valley a straight step climbs the wall, and the curvature there keeps the next step
+short. So a step is followed by corrections with the same Hessian and a far larger shift, which
+move only across the valley, and it is judged by where they end. They cost one evaluation each.
 """
 
 import dataclasses
+import functools
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -13,13 +18,18 @@ from jax import Array, lax
 from boxopt_jax._core import stopping
 from boxopt_jax._core.problem import Counts, FlatBox, Point, Problem
 from boxopt_jax._core.run import Run, Stage
-from boxopt_jax._core.trees import dot, largest, select
+from boxopt_jax._core.trees import largest, select, sums
 from boxopt_jax._methods.auto.ending import conclude
 from boxopt_jax._numerics import box_quadratic
 from boxopt_jax._numerics.progress import Records, newton_decrease, retreat
 
 _ACCEPT = 1e-4  # of the predicted decrease
-_TRIALS = 40  # with one Hessian
+_GOOD = 0.75  # a step that earns this share of it lowers the shift
+_EXACT = 0.02  # a step that earns all of it to within this needs no correction
+_HOPELESS = -1e3  # nor does one that loses so much
+_CORRECTIONS = 4  # of one step
+_ACROSS = 3000  # a correction is shifted by this many times the curvature along the step
+_TRIALS = 60  # with one Hessian
 _REUSE = 0.03  # a Hessian is used again if the next predicted decrease is below this share
 
 
@@ -30,12 +40,25 @@ class Damping(NamedTuple):
     records: Records
 
 
+class _Stride(NamedTuple):
+    """A step of the model, with the corrections that followed it."""
+
+    end: Point
+    gain: Array
+    promised: Array
+    slope: Array
+    stiffness: Array  # the shifted model's curvature along the step
+    shift: Array
+
+
 class _Trials(NamedTuple):
-    point: Point
+    point: Point  # the last accepted one
     counts: Counts
     shift: Array
     promised: Array  # by the last accepted step; infinite before the first
-    step: Array  # the last one proposed
+    newton_step: Array  # the last one proposed; infinite if it was damped
+    stride: _Stride
+    corrections: Array  # zero, unless the next trial corrects the stride
     number: Array
     unfinished: Array
 
@@ -53,61 +76,98 @@ class DenseNewton(Stage):
         return Damping(jnp.zeros((), problem.dtype), Records.start(run.point.value))
 
     def step(self, problem: Problem, run: Run, memory: Damping) -> tuple[Run, Damping]:
-        box, tol = problem.box, problem.limits.tol
-        affordable = problem.affords(run.counts)
         hessian, counts = problem.hessian(run.point, run.counts)
         weights = _weights(problem, run.point, hessian)
-        least = 4 * problem.eps  # a shift that only makes a singular Hessian regular
-
-        def propose_and_try(state: _Trials) -> _Trials:
-            here = state.point
-            room = FlatBox(box.lower - here.x, box.upper - here.x)
-            model = box_quadratic.Model(hessian, here.gradient, weights, room)
-            shift = jnp.maximum(state.shift, least)
-            step, value, shift = box_quadratic.minimise(model, shift, state.unfinished)
-            length = dot(weights * step, step)
-            promised = 0.5 * shift * length - value
-            wanted = (promised <= _REUSE * state.promised) & problem.affords(state.counts)
-            if tol is None:
-                tiny = stopping.is_tiny(problem, run._replace(point=here), step / 30)
-                wanted &= ~(tiny & (state.promised < jnp.inf))
-
-            trial, counts = problem.evaluate(box.move(here.x, step), state.counts)
-            gain = newton_decrease(problem, here, trial)
-            accepted = wanted & (promised > 0) & (gain >= _ACCEPT * promised)
-            ratio = gain / promised
-            slope = dot(here.gradient, step)
-            # Adding k times the model's curvature along a step shortens it by 1 + k.
-            stiffness = jnp.where(length > 0, -slope / length, jnp.maximum(shift, 1e-3))
-            harder = shift + stiffness * (1 / retreat(slope, gain, state.number) - 1)
-            softer = jnp.where(ratio > 0.25, shift / 1.5, shift + stiffness / 2)
-            softer = jnp.where(ratio > 0.75, shift / 5, softer)
-            softer = jnp.where(jnp.abs(ratio - 1) < 0.02, shift / 100, softer)
-            first = state.promised == jnp.inf
-            stuck = jnp.all(trial.x == here.x) & (value < 0)
-            point = select(accepted, trial, here)
-            again = jnp.where(accepted, ratio > 0.5, wanted & first & ~stuck)
-            if tol is not None:
-                again &= largest(box.projected_gradient(point.x, point.gradient)) > tol
-            return _Trials(
-                point,
-                select(wanted, counts, state.counts),
-                jnp.where(accepted, softer, jnp.where(wanted & first, harder, shift)),
-                jnp.where(accepted, promised, state.promised),
-                jnp.where(shift <= problem.eps**0.7, step, jnp.inf),
-                state.number + 1,
-                again & (state.number < _TRIALS) & (point.value > -jnp.inf),
-            )
-
-        unknown = jnp.full_like(run.point.x, jnp.inf)
-        first = _Trials(
-            run.point, counts, memory.shift, unknown[0], unknown, jnp.int32(0), affordable
+        unknown, zero = jnp.full_like(run.point.x, jnp.inf), jnp.int32(0)
+        stride = _Stride(run.point, *[memory.shift] * 5)
+        last = lax.while_loop(
+            lambda state: state.unfinished,
+            functools.partial(_trial, problem, run, hessian, weights),
+            _Trials(
+                run.point,
+                counts,
+                memory.shift,
+                unknown[0],
+                unknown,
+                stride,
+                zero,
+                zero,
+                problem.affords(run.counts),
+            ),
         )
-        last = lax.while_loop(lambda state: state.unfinished, propose_and_try, first)
         moved = last.promised < jnp.inf
         run = run._replace(counts=last.counts).advance(last.point, moved)
-        run, records = conclude(problem, run, memory.records, last.step, ~moved)
+        run, records = conclude(problem, run, memory.records, last.newton_step, ~moved)
         return run, Damping(last.shift, records)
+
+
+def _trial(problem: Problem, run: Run, hessian: Array, weights: Array, state: _Trials) -> _Trials:
+    """Minimise the model once, and evaluate once."""
+    box, tol, here = problem.box, problem.limits.tol, state.point
+    correcting, first = state.corrections > 0, state.promised == jnp.inf
+    origin = select(correcting, state.stride.end, here)
+    room = FlatBox(box.lower - origin.x, box.upper - origin.x)
+    model = box_quadratic.Model(hessian, origin.gradient, weights, room)
+    least = 4 * problem.eps  # a shift that only makes a singular Hessian regular
+    step, value, shift = box_quadratic.minimise(
+        model, jnp.maximum(state.shift, least), state.unfinished
+    )
+    length, slope = sums(weights * step**2, origin.gradient * step)
+    promised = 0.5 * shift * length - value
+
+    wanted = correcting | (promised <= _REUSE * state.promised)
+    if tol is None:
+        wanted &= first | ~stopping.is_tiny(problem, run._replace(point=here), 30 * step)
+    target = box.move(origin.x, step)
+    trial, counts = lax.cond(
+        wanted, problem.evaluate, lambda _, counts: (here, counts), target, state.counts
+    )
+    gain = newton_decrease(problem, here, trial)
+    # At the limit of rounding nothing can judge a step, but the next point may have less noise.
+    blind = jnp.all(jnp.abs(step) <= problem.eps**0.6 * jnp.abs(here.x)) & (
+        shift <= problem.eps**0.7
+    )
+    gain = jnp.where(blind & trial.usable, promised, gain)
+    stiffness = jnp.where(length > 0, -slope / length, jnp.maximum(shift, 1e-3))
+    improved = ~correcting | (gain > state.stride.gain)
+    stride = select(
+        correcting, state.stride, _Stride(trial, gain, promised, slope, stiffness, shift)
+    )
+    stride = select(improved, stride._replace(end=trial, gain=gain), stride)
+
+    ratio = stride.gain / stride.promised
+    enough = (jnp.abs(ratio - 1) < _EXACT) | (correcting & (ratio > _GOOD))
+    correct = ~enough & (ratio > _HOPELESS) & (state.corrections < _CORRECTIONS)
+    correct &= first & problem.affords(counts) & (state.number < _TRIALS)
+    accepted = wanted & ~correct & (stride.promised > 0) & (ratio >= _ACCEPT)
+    point = select(accepted, stride.end, here)
+    stuck = ~correcting & jnp.all(trial.x == here.x) & (value < 0)
+    again = jnp.where(accepted, ratio > 0.5, first & ~stuck) & (state.number < _TRIALS)
+    if tol is not None:
+        again &= largest(box.projected_gradient(point.x, point.gradient)) > tol
+    next_shift = jnp.where(accepted | first, _next_shift(stride, state.number), shift)
+    across = jnp.where(improved, _ACROSS * stride.stiffness * jnp.maximum(1, -ratio), 30 * shift)
+    return _Trials(
+        point,
+        counts,
+        jnp.where(correct, across, next_shift),
+        jnp.where(accepted, stride.promised, state.promised),
+        jnp.where(~correcting & (shift <= problem.eps**0.7), step, jnp.inf),
+        stride,
+        jnp.where(correct, state.corrections + 1, 0),
+        state.number + 1,
+        (correct | again) & problem.affords(counts) & (point.value > -jnp.inf),
+    )
+
+
+def _next_shift(stride: _Stride, number: Array) -> Array:
+    """Adding k times the model's curvature along a step shortens that step by 1 + k."""
+    ratio, shift = stride.gain / stride.promised, stride.shift
+    harder = 1 / jnp.maximum(retreat(stride.slope, stride.gain, number), 0.2) - 1
+    harder = jnp.where(ratio >= _ACCEPT, 0.5, harder)
+    softer = jnp.where(shift < 0.1 * stride.stiffness, 30, 4)  # a minor shift may go quickly
+    eased = jnp.where(ratio > _GOOD, shift / softer, shift)
+    return jnp.where(ratio > 0.25, eased, shift + harder * stride.stiffness)
 
 
 def _weights(problem: Problem, point: Point, hessian: Array) -> Array:

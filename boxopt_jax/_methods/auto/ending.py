@@ -8,7 +8,7 @@ from boxopt_jax._core.run import Run
 from boxopt_jax._core.status import Status
 from boxopt_jax._numerics.progress import Records
 
-_PATIENCE = 12  # Newton iterations that set no record
+_PATIENCE = 25  # Newton iterations that set no record
 
 
 def conclude(

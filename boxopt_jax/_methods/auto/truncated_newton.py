@@ -1,6 +1,7 @@
 """The costly stage for large n: conjugate gradients on the free variables, with no matrix."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -11,16 +12,20 @@ from boxopt_jax._core.run import Run, Stage
 from boxopt_jax._core.trees import dot, largest, select
 from boxopt_jax._methods.auto.ending import conclude
 from boxopt_jax._numerics import conjugate_gradients as cg
+from boxopt_jax._numerics.equilibration import PROBES, equilibrate
 from boxopt_jax._numerics.progress import Records, newton_decrease, retreat
 
 _ARMIJO = 1e-4
 _TRIALS = 40
+_RESCALE = 4 * PROBES  # products between two estimates of the scaling
 
 
 class Region(NamedTuple):
     """What one Newton iteration leaves for the next."""
 
-    radius: Array  # in the sup norm
+    scale: Array  # of each variable, at most one; its square preconditions
+    scaled_at: Array  # `nhev` when it was last estimated
+    radius: Array  # bounds max |d_i| / scale_i
     forcing: Array  # the share of the gradient that conjugate gradients may leave
     records: Records
 
@@ -50,48 +55,66 @@ class TruncatedNewton(Stage):
         return 2
 
     def init(self, problem: Problem, run: Run) -> Region:
-        radius = jnp.maximum(1, largest(run.point.x))
-        return Region(radius, jnp.asarray(0.1, problem.dtype), Records.start(run.point.value))
+        x, forcing = run.point.x, jnp.asarray(0.1, problem.dtype)
+        radius = jnp.maximum(1, largest(x))
+        return Region(
+            jnp.ones_like(x), run.counts.nhev, radius, forcing, Records.start(run.point.value)
+        )
 
     def step(self, problem: Problem, run: Run, memory: Region) -> tuple[Run, Region]:
-        here = run.point
-        inner = _direction(problem, here, run.counts, memory)
+        here, counts = run.point, run.counts
+        free = ~problem.box.is_held(here.x, here.gradient)
+        product = cg.restrict(problem.curvature(here), free)
+        due = (counts.nhev - memory.scaled_at >= _RESCALE) | (memory.records.idle > 0)
+        due &= problem.affords(counts, PROBES + 2)
+        scale = equilibrate(product, memory.scale, free, due)
+        counts = counts.add(products=jnp.where(due, PROBES, 0))
+        region = memory._replace(
+            scale=scale, scaled_at=jnp.where(due, counts.nhev, memory.scaled_at)
+        )
+
+        gradient = jnp.where(free, here.gradient, 0)
+        inner = _direction(problem, product, gradient, counts, region)
         direction = inner.iterate.step
         search = _search(problem, here, inner.counts, direction)
         run = run._replace(counts=search.counts).advance(search.point, search.accepted)
 
         whole = search.accepted & (search.number == 1)
-        taken = search.length * largest(direction)
-        radius = jnp.where(whole, jnp.maximum(memory.radius, 4 * taken), 2 * taken)
+        taken = search.length * largest(direction / scale)
+        radius = jnp.where(whole, jnp.maximum(region.radius, 4 * taken), 2 * taken)
         # Eisenstat and Walker: solve as well as the model turned out to predict the gradient.
-        free = inner.iterate.residual != 0
-        missed = jnp.linalg.norm(jnp.where(free, run.point.gradient - inner.iterate.residual, 0))
-        before = jnp.linalg.norm(jnp.where(free, here.gradient, 0))
-        forcing = jnp.clip(jnp.nan_to_num(missed / before), 1e-3, 0.3)
+        missed = scale * jnp.where(free, run.point.gradient - inner.iterate.residual, 0)
+        forcing = jnp.sqrt(dot(missed, missed) / dot(scale**2 * gradient, gradient))
+        forcing = jnp.clip(jnp.nan_to_num(forcing), 1e-3, 0.3)
         newton_step = jnp.where(inner.cut, jnp.inf, direction)
-        run, records = conclude(problem, run, memory.records, newton_step, ~search.accepted)
-        return run, Region(radius, forcing, records)
+        run, records = conclude(problem, run, region.records, newton_step, ~search.accepted)
+        return run, region._replace(radius=radius, forcing=forcing, records=records)
 
 
-def _direction(problem: Problem, point: Point, counts: Counts, region: Region) -> _Inner:
-    free = ~problem.box.is_held(point.x, point.gradient)
-    product = cg.restrict(problem.curvature(point), free)
-    first = cg.start(jnp.where(free, point.gradient, 0))
-    limit, tol = counts.nhev + 5 * problem.size, problem.limits.tol
+def _direction(
+    problem: Problem,
+    product: Callable[[Array], Array],
+    gradient: Array,
+    counts: Counts,
+    region: Region,
+) -> _Inner:
+    """Steihaug's method, in a region that is a box."""
+    preconditioner, extent = region.scale**2, region.radius * region.scale
+    first = cg.start(gradient, preconditioner)
+    # A long solve with a poor scaling is cut short, so that the scaling can improve.
+    limit = counts.nhev + jnp.minimum(5 * problem.size, 2 * _RESCALE + 2 * counts.nhev)
 
     def advance(state: _Inner) -> _Inner:
         iterate, counts = state.iterate, state.counts.add(products=1)
         image = product(iterate.direction)
         curvature = dot(iterate.direction, image)
         length = jnp.where(curvature > 0, iterate.energy / curvature, jnp.inf)
-        room = region.radius - jnp.sign(iterate.direction) * iterate.step
-        edge = jnp.min(
-            jnp.where(iterate.direction == 0, jnp.inf, room / jnp.abs(iterate.direction))
-        )
-        iterate = cg.advance(iterate, image, jnp.minimum(length, edge))
+        room = extent - jnp.sign(iterate.direction) * iterate.step
+        edge = 1 / largest(iterate.direction / room)
+        iterate = cg.advance(iterate, image, jnp.minimum(length, edge), preconditioner)
         unfinished = (length < edge) & (iterate.energy > region.forcing**2 * first.energy)
-        if tol is not None:
-            unfinished &= largest(iterate.residual) > 0.5 * tol
+        if problem.limits.tol is not None:
+            unfinished &= largest(iterate.residual) > 0.5 * problem.limits.tol
         unfinished &= (counts.nhev < limit) & problem.affords(counts, 2)
         return _Inner(iterate, counts, length >= edge, unfinished)
 
@@ -100,6 +123,8 @@ def _direction(problem: Problem, point: Point, counts: Counts, region: Region) -
 
 
 def _search(problem: Problem, point: Point, counts: Counts, direction: Array) -> _Search:
+    """Backtrack along the projected path."""
+
     def unfinished(state: _Search) -> Array:
         return ~state.accepted & (state.number < _TRIALS) & problem.affords(state.counts)
 
@@ -112,7 +137,5 @@ def _search(problem: Problem, point: Point, counts: Counts, direction: Array) ->
         number = jnp.where(jnp.all(trial.x == point.x), _TRIALS, state.number + 1)
         return _Search(select(accepted, trial, point), counts, length, number, accepted)
 
-    one = jnp.ones((), problem.dtype)
-    return lax.while_loop(
-        unfinished, attempt, _Search(point, counts, one, jnp.int32(0), jnp.asarray(False))
-    )
+    first = _Search(point, counts, jnp.ones((), problem.dtype), jnp.int32(0), jnp.asarray(False))
+    return lax.while_loop(unfinished, attempt, first)
