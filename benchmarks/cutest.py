@@ -5,10 +5,12 @@ at most 20n + 10000, within the time limit. Compilation is timed apart.
 """
 
 import argparse
+import functools
 import json
 import multiprocessing
 import statistics
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -19,53 +21,67 @@ from benchmarks.measure import optimality, seconds
 
 RESULTS = Path(__file__).parent / "results"
 TOL = 1e-6
+PEERS = ("scipy", "jaxopt")
 _GRADIENTS_ONLY = ("spg", "lbfgsb", "noptiq")  # each evaluation costs 3, so fewer fit the budget
 _SETUP_SECONDS = 180  # for importing, tracing and compiling
 _SMALL = 300
 
 
-def _prepare(solver, problem, value_and_grad, fast_compile):
-    """A call that solves the problem and returns (x, claimed success, cost, status)."""
-    fun, start, lower, upper = problem
-    if solver == "scipy":
+class _Task(NamedTuple):
+    solver: str
+    kind: str  # the set
+    seed: int  # of the random box
+    name: str
 
-        def call():
-            r = peers.scipy_lbfgsb(
-                value_and_grad, start, lower, upper, max_evals=problem.budget // 3
-            )
-            return r.x, r.success, 3 * r.nfev, r.status
+    def path(self, folder):
+        seed = self.seed if self.kind == "boxed" else ""
+        return Path(folder) / f"cutest-{self.kind}{seed}-{self.solver}.jsonl"
 
-        return call
+
+def _compile(solver, problem, value_and_grad, fast_compile):
+    """(start, lower, upper) ↦ (x, claimed success, cost, status)."""
+
+    def on_host(*box):
+        r = peers.scipy_lbfgsb(value_and_grad, *map(np.asarray, box), max_evals=problem.budget // 3)
+        return r.x, r.success, 3 * r.nfev, r.status
 
     def solve(start, lower, upper):
         if solver == "jaxopt":
-            x, state = peers.jaxopt_lbfgsb(fun, start, lower, upper, max_iter=problem.budget // 3)
+            x, state = peers.jaxopt_lbfgsb(
+                problem.fun, start, lower, upper, max_iter=problem.budget // 3
+            )
             cost = state.num_fun_eval + 2 * state.num_grad_eval
             return x, state.error <= TOL, cost, state.error > TOL
         cap = problem.budget // (3 if solver in _GRADIENTS_ONLY else 2)
         r = bx.minimize(
-            fun, start, bounds=bx.Box(lower, upper), method=solver, tol=TOL, max_evals=cap
+            problem.fun, start, bounds=bx.Box(lower, upper), method=solver, tol=TOL, max_evals=cap
         )
         return r.x, r.success, r.nfev + 2 * (r.njev + r.nhev), r.status
 
-    inputs = jax.device_put((start, lower, upper))
-    level = 0 if len(start) <= _SMALL else 2
+    if solver == "scipy":
+        return on_host
+    level = 0 if len(problem.start) <= _SMALL else 2
     options = {"xla_backend_optimization_level": level} if fast_compile else None
-    compiled = jax.jit(solve).lower(*inputs).compile(options)
-    return lambda: compiled(*inputs)
+    return jax.jit(solve).lower(*problem[1:]).compile(options)
 
 
-def _attempt(pipe, options, solver, name):
-    problem = cutest_problems.instance(options.set, name, options.seed)
+def _attempt(pipe, options, task, kept):
+    """`kept` holds what was compiled for this problem, which serves for all its boxes."""
+    problem = cutest_problems.instance(task.kind, task.name, task.seed)
     pipe.send({"n": len(problem.start)})
-    if len(problem.start) > options.max_size:
+    if not options.min_size <= len(problem.start) <= options.max_size:
         return {"skipped": True}
-    value_and_grad = jax.jit(jax.value_and_grad(problem.fun))
+    value_and_grad = kept.setdefault("objective", jax.jit(jax.value_and_grad(problem.fun)))
     first, _ = value_and_grad(problem.start)
-    setup, call = seconds(lambda: _prepare(solver, problem, value_and_grad, options.fast_compile))
-    pipe.send({"compile": setup, "first": float(first)})
+    if task.solver not in kept:
+        kept[task.solver] = seconds(
+            lambda: _compile(task.solver, problem, value_and_grad, options.fast_compile)
+        )
+    setup, solve = kept[task.solver]
+    call = functools.partial(solve, *jax.device_put(problem[1:]))
+    pipe.send({"compile": setup, "first": float(first), "fast compile": options.fast_compile})
     elapsed, (x, claimed, cost, status) = seconds(call)
-    if elapsed < 0.2:
+    if elapsed < 0.1:
         elapsed = statistics.median(seconds(call)[0] for _ in range(3))
     value, gradient = value_and_grad(np.asarray(x))
     measure = float(optimality(x, gradient, problem.lower, problem.upper))
@@ -76,24 +92,25 @@ def _attempt(pipe, options, solver, name):
         "value": float(value),
         "cost": int(cost),
         "seconds": elapsed,
-        "status": str(int(status))
-        if solver in ("scipy", "jaxopt")
-        else bx.Status(int(status)).name,
+        "status": str(int(status)) if task.solver in PEERS else bx.Status(int(status)).name,
     }
 
 
 def _serve(pipe, options):
     """The worker: a process of its own, so that a problem may crash or be stopped."""
     jax.config.update("jax_enable_x64", True)
-    pipe.send(list(cutest_problems.catalogue(options.set)))
+    pipe.send(list(cutest_problems.catalogue(options.set[0])))
+    current, kept = None, {}
     while True:
-        solver, name = pipe.recv()
+        task = _Task(*pipe.recv())
+        if task.name != current:
+            current, kept = task.name, {}
+            jax.clear_caches()
         try:
-            outcome = _attempt(pipe, options, solver, name)
+            outcome = _attempt(pipe, options, task, kept)
         except Exception as error:
             outcome = {"status": f"{type(error).__name__}: {error}"[:120]}
         pipe.send({**outcome, "done": True})
-        jax.clear_caches()
 
 
 class _Worker:
@@ -109,9 +126,9 @@ class _Worker:
         theirs.close()
         self.names = self.pipe.recv()
 
-    def run(self, solver, name):
-        self.pipe.send((solver, name))
-        row = {"name": name, "solved": False, "claimed": False}
+    def run(self, task):
+        self.pipe.send(tuple(task))
+        row = {"name": task.name, "solved": False, "claimed": False}
         try:
             while not row.pop("done", False):
                 if not self.pipe.poll(
@@ -126,13 +143,9 @@ class _Worker:
         return row
 
 
-def _path(folder, kind, seed, solver):
-    return Path(folder) / f"cutest-{kind}{seed if kind == 'boxed' else ''}-{solver}.jsonl"
-
-
 def load(folder, kind, solver, seed=0):
     """The saved rows by problem name. A later row replaces an earlier one."""
-    path = _path(folder, kind, seed, solver)
+    path = _Task(solver, kind, seed, "").path(folder)
     lines = path.read_text().splitlines() if path.exists() else []
     return {row["name"]: row for row in (json.loads(line) for line in lines if line.endswith("}"))}
 
@@ -154,11 +167,12 @@ def _describe(row):
 def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("solvers", nargs="+", help="method names, scipy or jaxopt")
-    parser.add_argument("--set", choices=cutest_problems.SETS, default="bounded")
-    parser.add_argument("--seed", type=int, default=0, help="of the random boxes")
+    parser.add_argument("--set", choices=cutest_problems.SETS, nargs="+", default=["bounded"])
+    parser.add_argument("--seed", type=int, nargs="+", default=[0], help="of the random boxes")
     parser.add_argument("--only", nargs="+", metavar="NAME", help="run these problems, again")
     parser.add_argument("--failed", action="store_true", help="run the unsolved problems again")
     parser.add_argument("--every", type=int, default=1, help="take every k-th problem")
+    parser.add_argument("--min-size", type=int, default=0, help="skip problems with a smaller n")
     parser.add_argument("--max-size", type=int, default=10**9, help="skip problems with a larger n")
     parser.add_argument("--seconds", type=float, default=60, help="the time limit of one solve")
     parser.add_argument("--results", default=RESULTS, help="the folder of saved results")
@@ -168,25 +182,37 @@ def main(arguments=None):
         help=f"do not optimise machine code for n ≤ {_SMALL}: the same counts, but longer times",
     )
     options = parser.parse_args(arguments)
+    if "bounded" in options.set and len(options.set) > 1:
+        parser.error("the bounded set has other problems than the rest: run it by itself")
     Path(options.results).mkdir(parents=True, exist_ok=True)
     worker = _Worker(options)
     if unknown := set(options.only or ()) - set(worker.names):
-        parser.error(f"the {options.set} set has no {', '.join(sorted(unknown))}")
+        parser.error(f"the {options.set[0]} set has no {', '.join(sorted(unknown))}")
     names = options.only or worker.names[:: options.every]
-    for solver in options.solvers:
-        rows = load(options.results, options.set, solver, options.seed)
-        for number, name in enumerate(names, 1):
+    series = {
+        (solver, kind, seed): load(options.results, kind, solver, seed)
+        for solver in options.solvers
+        for kind in options.set
+        for seed in (options.seed if kind == "boxed" else [0])
+    }
+    for number, name in enumerate(names, 1):
+        for key, rows in series.items():
             if name in rows and not options.only and (rows[name]["solved"] or not options.failed):
                 continue
-            row = worker.run(solver, name)
+            task = _Task(*key, name)
+            row = worker.run(task)
             if not row.get("skipped"):
-                rows[name] = row
-                with _path(options.results, options.set, options.seed, solver).open("a") as file:
-                    file.write(json.dumps(row) + "\n")
-                print(f"{solver} {number:3}/{len(names)} {_describe(row)}", flush=True)
+                rows[name] = row | {"limit": options.seconds}
+                with task.path(options.results).open("a") as file:
+                    file.write(json.dumps(rows[name]) + "\n")
+                print(
+                    f"{number:3}/{len(names)} {task.solver} {task.kind[:5]} {_describe(row)}",
+                    flush=True,
+                )
+    for (solver, kind, _), rows in series.items():
         lost = [name for name, row in rows.items() if not row["solved"]]
         print(
-            f"{solver}, {options.set}: {len(rows) - len(lost)} of {len(rows)} solved, "
+            f"{solver}, {kind}: {len(rows) - len(lost)} of {len(rows)} solved, "
             f"{sum(map(is_false_success, rows.values()))} false successes. Lost: {' '.join(lost)}"
         )
     worker.process.kill()

@@ -1,0 +1,43 @@
+# Each target sets up the environment that it needs, in $(VENV).
+PYTHON ?= python3
+VENV ?= .venv
+PYTEST_ARGS ?=
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint docs bench bench-quick package
+
+demo: $(VENV)/.has-progress
+	$(BIN)/python examples/demo.py
+
+test: $(VENV)/.has-test
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadgroup $(PYTEST_ARGS)
+
+lint: $(VENV)/.has-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+docs: $(VENV)/.has-docs
+	$(BIN)/mkdocs build --strict
+
+bench: $(VENV)/.has-bench
+	$(BIN)/python -m benchmarks
+
+bench-quick: $(VENV)/.has-bench
+	$(BIN)/python -m benchmarks --quick
+
+package: $(BIN)/uv
+	bash .ci/package $(BIN)
+
+$(BIN)/uv:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
+		{ echo "boxopt_jax needs Python 3.11 or later: run make PYTHON=python3.11"; exit 1; }
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check uv
+
+# uv is much faster, but does not read pip's configuration, which may name the only usable index.
+.PRECIOUS: $(VENV)/.has-%
+$(VENV)/.has-%: pyproject.toml | $(BIN)/uv
+	$(BIN)/uv pip install --quiet --python $(BIN)/python --editable ".[$*]" || \
+		$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@

@@ -1,0 +1,216 @@
+"""Speed beside the peers, each ratio measured in one process: warm, in float64, as a median."""
+
+import argparse
+import json
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from threadpoolctl import threadpool_limits
+
+import boxopt_jax as bx
+from benchmarks import peers, workloads
+from benchmarks.measure import median_seconds, optimality, seconds
+
+TOL = 1e-6
+
+
+def ours(work, **options):
+    """(start, datum) ↦ result, for one problem of a workload."""
+    options, box = {"tol": TOL, **options}, bx.Box(work.lower, work.upper)
+    return lambda start, datum: bx.minimize(work.fun, start, (datum,), bounds=box, **options)
+
+
+def theirs(work):
+    return lambda start, datum: (
+        peers.jaxopt_lbfgsb(work.fun, start, work.lower, work.upper, datum).params
+    )
+
+
+def compiled(function, *inputs):
+    """A call of `function` on these inputs, and the seconds spent on tracing and compiling it."""
+    inputs = jax.device_put(inputs)
+    elapsed, executable = seconds(lambda: jax.jit(function).lower(*inputs).compile())
+    return (lambda: executable(*inputs)), elapsed
+
+
+def batched(function, work):
+    return compiled(jax.vmap(function, (work.start_axis, 0)), work.starts, work.data)
+
+
+def share_solved(work, x, tol=TOL):
+    gradient = jax.jit(jax.vmap(jax.grad(work.fun)))(x, work.data)
+    return float(np.mean(optimality(x, gradient, work.lower, work.upper) <= 1.01 * tol))
+
+
+def scipy_seconds(work, repeats=3):
+    """For each problem, at the better of one BLAS thread and all."""
+    value_and_grad, data = jax.jit(jax.value_and_grad(work.fun)), list(jnp.asarray(work.data))
+
+    def loop():
+        for index, datum in enumerate(data):
+            peers.scipy_lbfgsb(value_and_grad, work.start(index), work.lower, work.upper, datum)
+
+    times = []
+    for threads in (1, None):
+        with threadpool_limits(threads):
+            times.append(median_seconds(loop, repeats))
+    return min(times) / len(data)
+
+
+def objective_seconds(work, lanes=64, rounds=200):
+    """For each value and gradient, when a window of lanes does nothing else."""
+    work = work.head(lanes)
+    evaluate = jax.vmap(jax.value_and_grad(work.fun))
+
+    def repeat(x, data):
+        def once(_, state):
+            value, gradient = evaluate(state[0], data)
+            return state[0] - 1e-9 * gradient, value
+
+        return jax.lax.fori_loop(0, rounds, once, (x, jnp.zeros(lanes)))
+
+    call, _ = compiled(repeat, np.broadcast_to(work.starts, (lanes, len(work.lower))), work.data)
+    return median_seconds(call) / (lanes * rounds)
+
+
+def batch(name, quick):
+    """Seconds for each problem: ours and the peers', jaxopt at the best of its batch sizes."""
+    work = workloads.BATCHES[name]()
+    count = len(work.data)
+    call, compile_seconds = batched(ours(work), work)
+    results = call()
+    sizes = (32,) if quick else (8, 128)
+    return {
+        "ours": median_seconds(call) / count,
+        "scipy": scipy_seconds(work.head(16)),
+        "jaxopt": min(median_seconds(batched(theirs(work), work.head(k))[0], 3) / k for k in sizes),
+        "solved": share_solved(work, results.x),
+        "compile": compile_seconds,
+        "objective": objective_seconds(work) * float(results.nfev.mean()),
+        "evaluations": float((results.nfev + results.nhev).mean()),
+    }
+
+
+def variants(name, quick):
+    """The default stopping test in both precisions, a gradient, and our own L-BFGS-B."""
+    work = workloads.BATCHES[name]()
+    count, solve = len(work.data), ours(work)
+    default, _ = batched(ours(work, tol=None), work)
+    results = default()
+    gradient, _ = batched(
+        jax.grad(lambda start, datum: jnp.sum(solve(start, datum).x ** 2), 1), work
+    )
+    figures = {
+        "default": median_seconds(default, 3) / count,
+        "default evaluations": float((results.nfev + results.nhev).mean()),
+        "default solved": float(results.success.mean()),
+        "gradient": median_seconds(gradient, 3) / count,
+        "solve": median_seconds(batched(lambda *a: solve(*a).x, work)[0], 3) / count,
+        "lbfgsb": median_seconds(batched(ours(work, method="lbfgsb"), work.head(256))[0], 3) / 256,
+    }
+    with jax.enable_x64(False):
+        figures["float32 solved"] = float(batched(ours(work, tol=None), work)[0]().success.mean())
+    return figures
+
+
+def single(_, quick):
+    """The latency of one peaks fit, and the time to trace and compile it."""
+    work = workloads.peaks(1)
+    inputs = (work.starts, work.data[0])
+    compiled(jax.grad(work.fun), *inputs)  # so that neither side pays for starting the compiler
+    solve = ours(work)
+    (call, own), (peer, other) = (
+        compiled(lambda *a: solve(*a).x, *inputs),
+        compiled(theirs(work), *inputs),
+    )
+    return {
+        "ours": median_seconds(call, 301),
+        "scipy": scipy_seconds(work, 31),
+        "jaxopt": median_seconds(peer, 101),
+        "compile": own,
+        "jaxopt compile": other,
+    }
+
+
+def torsion(_, quick):
+    work, tol = workloads.torsion(100 if quick else 316), 1e-8
+    inputs = (work.starts, work.data[0])
+    call, compile_seconds = compiled(ours(work, tol=tol), *inputs)
+    result = call()
+    value_and_grad = jax.jit(jax.value_and_grad(work.fun))
+    value_and_grad(*inputs)
+    with threadpool_limits(1):  # more threads slow its small triangular solves down
+        peer, answer = seconds(
+            lambda: peers.scipy_lbfgsb(
+                value_and_grad, work.starts, work.lower, work.upper, inputs[1], tol=tol
+            )
+        )
+    return {
+        "n": len(work.starts),
+        "ours": median_seconds(call, 3),
+        "scipy": peer,
+        "solved": share_solved(work, result.x[None], tol),
+        "scipy solved": share_solved(work, answer.x[None], tol),
+        "compile": compile_seconds,
+        "objective": objective_seconds(work, 1, 50) * float(result.nfev + result.nhev),
+        "lbfgsb": seconds(compiled(ours(work, tol=tol, method="lbfgsb"), *inputs)[0])[0],
+    }
+
+
+def training(_, quick):
+    """Seconds for a step of Adam on a small network, with and without the projection."""
+    rng = np.random.default_rng(0)
+    sizes = [(64, 128), (128, 128), (128, 10)]
+    params = [jnp.asarray(rng.normal(size=size) / 10, jnp.float32) for size in sizes]
+    inputs, targets = (jnp.asarray(rng.normal(size=(128, k)), jnp.float32) for k in (64, 10))
+
+    def loss(params):
+        hidden = jnp.tanh(jnp.tanh(inputs @ params[0]) @ params[1])
+        return jnp.mean((hidden @ params[2] - targets) ** 2)
+
+    def train(optimizer):
+        def step(_, carry):
+            updates, state = optimizer.update(jax.grad(loss)(carry[0]), carry[1], carry[0])
+            return optax.apply_updates(carry[0], updates), state
+
+        return compiled(lambda p: jax.lax.fori_loop(0, 50, step, (p, optimizer.init(p))), params)[0]
+
+    adam = optax.adam(1e-3)
+    calls = [train(adam), train(bx.training.projected(adam, bx.Box(-0.2, 0.2)))]
+    plain, projected = np.median([[seconds(call)[0] for call in calls] for _ in range(21)], axis=0)
+    return {"plain": plain / 50, "projected": projected / 50}
+
+
+def devices(_, quick):
+    """Seconds for a batch on one device and on two."""
+    work = workloads.valleys()
+    options = {"bounds": bx.Box(work.lower, work.upper), "in_axes": (0, 0, None), "tol": TOL}
+
+    def on(count):
+        mesh = jax.sharding.Mesh(np.array(jax.devices()[:count]), ("batch",))
+        return lambda: bx.minimize_batch(work.fun, work.starts, (work.data,), mesh=mesh, **options)
+
+    calls = [on(1), on(2)]
+    one, two = np.median([[seconds(call)[0] for call in calls] for _ in range(8)][1:], axis=0)
+    return {"one": one, "two": two}
+
+
+MEASURES = {f.__name__: f for f in (batch, variants, single, torsion, training, devices)}
+
+
+def main(measures):
+    parser = argparse.ArgumentParser(description="Take one measurement, and print it as JSON.")
+    parser.add_argument("measure", choices=measures)
+    parser.add_argument("subject", nargs="?", help="a workload or a size, where one is needed")
+    parser.add_argument("--quick", action="store_true")
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    if options.measure == "devices":
+        jax.config.update("jax_num_cpu_devices", 2)
+    print(json.dumps(measures[options.measure](options.subject, options.quick)))
+
+
+if __name__ == "__main__":
+    main(MEASURES)
