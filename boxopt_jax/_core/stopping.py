@@ -30,7 +30,9 @@ def resolution(problem: Problem, run: Run, stalled: Array | bool = False) -> Arr
     assert run.reach is not None
     size, width = jnp.abs(run.point.x), problem.box.upper - problem.box.lower
     share = problem.by_precision(1e-9, 4e-6)
-    tight = jnp.maximum(share * size, problem.by_precision(1e-15, 1e-10) * run.reach)
+    # The floor is for a variable that has vanished. Any other has digits of its own.
+    vanished = problem.by_precision(1e-15, 1e-10) * run.reach
+    tight = jnp.where(size <= vanished, vanished, share * size)
     # A variable that never left the noise around zero has shown no scale of its own.
     unit = jnp.minimum(1, width)
     reach = jnp.where(run.reach > share * unit, run.reach, jnp.maximum(run.reach, unit))
