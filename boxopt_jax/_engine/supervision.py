@@ -116,7 +116,7 @@ def _newton_step_is_tiny(problem: Problem, run: Run, stalled: Array) -> tuple[Ar
     move = jnp.where(free, move, 0) / jnp.maximum(largest(move), jnp.finfo(move.dtype).tiny)
     gradient = move * run.point.gradient
     size = jnp.where(largest(gradient) > 0, largest(gradient), 1)
-    product, first = problem.curvature(run.point), cg.start(gradient / size)
+    first = cg.start(gradient / size)
     limit = run.counts.nhev + min(2 * problem.size, _PRODUCTS)
 
     def is_tiny(iterate: cg.Iterate) -> Array:
@@ -131,11 +131,17 @@ def _newton_step_is_tiny(problem: Problem, run: Run, stalled: Array) -> tuple[Ar
             unsolved(iterate) & is_tiny(iterate) & (counts.nhev < limit) & problem.affords(counts)
         )
 
-    def advance(state: tuple[cg.Iterate, Counts]) -> tuple[cg.Iterate, Counts]:
-        iterate, counts = state
-        image = move * product(move * iterate.direction) / size
-        length = iterate.energy / jnp.abs(dot(iterate.direction, image))
-        return cg.advance(iterate, image, length), counts.add(products=1)
+    def solve(state: tuple[cg.Iterate, Counts]) -> tuple[cg.Iterate, Counts]:
+        product = problem.curvature(run.point)
 
-    iterate, counts = lax.while_loop(unfinished, advance, (first, run.counts))
+        def advance(state: tuple[cg.Iterate, Counts]) -> tuple[cg.Iterate, Counts]:
+            iterate, counts = state
+            image = move * product(move * iterate.direction) / size
+            length = iterate.energy / jnp.abs(dot(iterate.direction, image))
+            return cg.advance(iterate, image, length), counts.add(products=1)
+
+        return lax.while_loop(unfinished, advance, state)
+
+    # Preparing the products runs the objective, which only the first product pays for.
+    iterate, counts = when(unfinished((first, run.counts)), solve, (first, run.counts))
     return is_tiny(iterate), counts

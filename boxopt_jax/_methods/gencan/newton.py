@@ -1,12 +1,14 @@
 """Algorithm 4.1: conjugate gradients on the free variables, inside the box and a trust region."""
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from boxopt_jax._core.problem import Counts, FlatBox, Point, Problem
-from boxopt_jax._core.trees import dot, largest, select
+from boxopt_jax._core.trees import dot, largest, select, when
 from boxopt_jax._numerics import conjugate_gradients as cg
 from boxopt_jax._numerics.norms import norm, normalised
 
@@ -60,8 +62,6 @@ def direction(
 ) -> tuple[Array, Array, Counts]:
     """The truncated Newton step, and whether it ends on the box. One evaluation is left over."""
     free = problem.box.is_interior(point.x)
-    multiply = problem.curvature(point) if rules.exact else problem.quotient(point)
-    product = cg.restrict(multiply, free)
     room = FlatBox(problem.box.lower - point.x, problem.box.upper - point.x)
     # The model is divided by the size of the gradient, so that no square leaves the dtype's range.
     scale = largest(jnp.where(free, point.gradient, 0))
@@ -74,7 +74,7 @@ def direction(
         allowed = (state.number < rules.most_products) & problem.affords(state.counts, 2)
         return ~state.finished & unsolved & allowed
 
-    def advance(state: _State) -> _State:
+    def advance(product: Callable[[Array], Array], state: _State) -> _State:
         old = state.iterate
         heading = jnp.where(dot(old.direction, old.residual) > 0, -1, 1) * old.direction  # 2.2
         to_box = room.max_step(old.step, heading)
@@ -92,6 +92,13 @@ def direction(
             finished=~keep | (length >= longest),  # 4.3
         )
 
+    def solve(state: _State) -> _State:
+        multiply = problem.curvature(point) if rules.exact else problem.quotient(point)
+        step = functools.partial(advance, cg.restrict(multiply, free))
+        return lax.while_loop(unfinished, step, state)
+
+    # Preparing exact products runs the objective, so an iteration that needs none skips it.
     no = jnp.asarray(False)
-    final = lax.while_loop(unfinished, advance, _State(first, counts, jnp.int32(0), no, no))
+    start = _State(first, counts, jnp.int32(0), no, no)
+    final = when(unfinished(start), solve, start)
     return final.iterate.step, final.blocked, final.counts
