@@ -189,6 +189,8 @@ class Problem:
 
         Call this outside the loop that uses it, and count each product: `counts.add(products=1)`.
         """
+        if self.objective.is_quadratic:
+            return self.objective.curvature(point.x, self.parameters)  # type: ignore[return-value]
         x = self.box.just_inside(point.x, self.eps)
         product = self.objective.curvature(x, self.parameters) or self.quotient(point)
         return lambda v: jnp.nan_to_num(product(v), nan=0, posinf=0, neginf=0)

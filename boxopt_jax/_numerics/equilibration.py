@@ -16,14 +16,14 @@ def equilibrate(
 ) -> Array:
     """One step of Ruiz's iteration on SAS, for S = diag(scale), in `PROBES` products if `wanted`.
 
-    Each probe holds every 13th variable with a scrambled sign. Together they give the norms of
-    the rows exactly for a narrow band, and an unbiased estimate of their squares otherwise.
+    Each probe holds every 13th variable with a scrambled sign. Together they give each row's
+    largest entry exactly for a narrow band, and an estimate of the row's size otherwise.
     """
     colour = jnp.arange(len(scale)) % PROBES
     signed = jnp.where(free, jnp.where(scrambled(len(scale)), scale, -scale), 0)
 
     def probe(number: Array, norms: Array) -> Array:
-        return jnp.hypot(norms, scale * product(jnp.where(colour == number, signed, 0)))
+        return jnp.maximum(norms, scale * jnp.abs(product(jnp.where(colour == number, signed, 0))))
 
     norms = lax.fori_loop(0, jnp.where(wanted, PROBES, 0), probe, jnp.zeros_like(scale))
     known, top = norms > 0, largest(norms)

@@ -38,15 +38,18 @@ class Pairs(NamedTuple):
         """For each slot, whether it holds a pair."""
         return self.age < self.count
 
-    def push(self, step: Array, change: Array, keep: Array) -> "Pairs":
-        """With (s, y) in place of the oldest pair if `keep`, else unchanged."""
+    def push(self, step: Array, change: Array, keep: Array, whole: bool = True) -> "Pairs":
+        """With (s, y) in place of the oldest pair if `keep`, else unchanged.
+
+        Unless `whole`, it saves a pass and leaves out the products of s with the older rows.
+        """
         slot, rows, gram = self.count % self.memory, self.rows, self.gram
         places = (slot, slot + self.memory)
         for place, vector in zip(places, (step, change), strict=True):
             row = jnp.where(keep, vector, lax.dynamic_index_in_dim(rows, place, keepdims=False))
             rows = lax.dynamic_update_index_in_dim(rows, row, place, axis=0)
         index = jnp.arange(len(gram))
-        for place, vector in zip(places, (step, change), strict=True):
+        for place, vector in list(zip(places, (step, change), strict=True))[not whole :]:
             products, here = rows @ vector, keep & (index == place)
             gram = jnp.where(here[:, None], products, jnp.where(here, products[:, None], gram))
         return Pairs(rows, gram, self.count + keep)

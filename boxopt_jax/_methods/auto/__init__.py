@@ -6,11 +6,11 @@ from boxopt_jax._core.problem import Problem
 from boxopt_jax._core.run import Method, Stage
 from boxopt_jax._methods.auto.dense_newton import DenseNewton
 from boxopt_jax._methods.auto.inverse_hessians import DenseInverse, LimitedInverse
+from boxopt_jax._methods.auto.projected_cg import ProjectedCG
 from boxopt_jax._methods.auto.quasi_newton import QuasiNewton
 from boxopt_jax._methods.auto.truncated_newton import TruncatedNewton
 
 _DENSE_QUASI_NEWTON = 40  # the largest n at which a full matrix is as cheap as a few pairs
-_LONGEST = 1000  # evaluations; a problem that needs more is one for conjugate gradients
 _DENSE_NEWTON = 150  # the largest n at which forming and factoring the Hessian pays
 
 
@@ -24,11 +24,13 @@ class Auto(Method):
     def _stages(self, problem: Problem) -> tuple[Stage, ...]:
         n = problem.size
         newton = DenseNewton() if n <= _DENSE_NEWTON else TruncatedNewton()
-        if n <= _DENSE_NEWTON and problem.objective.is_quadratic and not self.learns_curvature:
-            return (newton,)
+        if problem.objective.is_quadratic and not self.learns_curvature:
+            return (newton,) if n <= _DENSE_NEWTON else (ProjectedCG(), newton)
         if n <= _DENSE_QUASI_NEWTON:
             return QuasiNewton(DenseInverse(), budget=40 + 10 * n), newton
-        return QuasiNewton(LimitedInverse(), budget=min(200 + 2 * n, _LONGEST)), newton
+        if n <= _DENSE_NEWTON:
+            return QuasiNewton(LimitedInverse(), budget=200 + 4 * n), newton
+        return QuasiNewton(LimitedInverse(), budget=1000 + 6 * n, patience=300), newton
 
     def _applies_default_test(self, problem: Problem) -> bool:
         return True

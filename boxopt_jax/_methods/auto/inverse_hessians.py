@@ -65,7 +65,7 @@ class LimitedInverse:
 
     def update(self, state: Pairs, pair: Pair, keep: Array, vector: Array) -> tuple[Pairs, Array]:
         """The matrix H after the pair, if `keep`, and H·vector."""
-        state = state.push(pair.step, pair.change, keep)
+        state = state.push(pair.step, pair.change, keep, whole=False)
         return state, self.apply(state, vector)
 
     def apply(self, state: Pairs, vector: Array) -> Array:

@@ -18,6 +18,8 @@ from boxopt_jax._numerics.progress import decrease_from, noise, retreat
 
 _ARMIJO = 1e-4
 _REJECTIONS = 12  # in a row, before the search has failed
+_QUADRATIC = 1e-4  # f was quadratic if the slopes predicted its change to within this share
+_RELAPSE = 10  # a step on which it was not undoes this many on which it was
 _GROWTH = 4.0  # of the step, where the slope did not flatten
 
 
@@ -28,26 +30,33 @@ class Search(NamedTuple):
     direction: Array
     length: Array
     rejections: Array
+    calm: Array  # grows while f behaves like a quadratic along the steps
 
 
 @dataclasses.dataclass(frozen=True)
 class QuasiNewton(Stage):
-    """Runs for at most `budget` evaluations, with `inverse` from `inverse_hessians`."""
+    """Runs for at most `budget` evaluations, with `inverse` from `inverse_hessians`.
+
+    With `patience`, it also ends after about so many steps on which f was quadratic. Conjugate
+    gradients finish such a problem in fewer and cheaper steps.
+    """
 
     inverse: Any
     budget: int
+    patience: int | None = None
 
     def init(self, problem: Problem, run: Run) -> Search:
         curvature = self.inverse.empty(problem.size, problem.dtype)
         gradient = _free_gradient(problem, run)
-        return Search(curvature, -gradient, _first_length(problem, run, gradient), jnp.int32(0))
+        length, zero = _first_length(problem, run, gradient), jnp.int32(0)
+        return Search(curvature, -gradient, length, zero, zero)
 
     def resume(self, problem: Problem, run: Run, memory: Search, earlier: Search) -> Search:
         learned = earlier.curvature.count > 0
         product = self.inverse.apply(earlier.curvature, _free_gradient(problem, run))
         direction = _downhill(problem, run, product)
         length = jnp.where(learned, 1, memory.length)
-        return Search(earlier.curvature, direction, length, memory.rejections)
+        return memory._replace(curvature=earlier.curvature, direction=direction, length=length)
 
     def step(self, problem: Problem, run: Run, memory: Search) -> tuple[Run, Search]:
         here = run.point
@@ -78,12 +87,17 @@ class QuasiNewton(Stage):
         rejections = jnp.where(accepted, 0, memory.rejections + 1)
         finished = (rejections > _REJECTIONS) | (counts.nfev >= self.budget)
         finished |= ~accepted & (jnp.abs(slope) <= problem.eps * noise(problem, here.value))
+        calm = memory.calm
+        if self.patience is not None:
+            quadratic = jnp.abs(gain + slope + 0.5 * bend) <= _QUADRATIC * jnp.abs(slope)
+            calm = jnp.maximum(calm + jnp.where(quadratic, 1, -_RELAPSE), 0)
+            finished |= calm >= self.patience
         if run.reach is not None:
             # The default test needs a Newton step, so hand over once one or two will do.
             size = jnp.maximum(jnp.abs(run.point.x), 0.1 * run.reach)
             near = jnp.abs(length * direction) <= problem.by_precision(1e-5, 1e-3) * size
             finished |= jnp.all(near) & (curvature.count > 0)
-        return run.hand_over(finished), Search(curvature, direction, length, rejections)
+        return run.hand_over(finished), Search(curvature, direction, length, rejections, calm)
 
 
 def _downhill(problem: Problem, run: Run, product: Array) -> Array:
