@@ -1,6 +1,15 @@
+import os
+from importlib.metadata import version
+
 import jax
 import numpy as np
 import pytest
+
+# Nearly all the suite's time is compilation, so it does without optimised machine code.
+FLAGS = "--xla_backend_optimization_level=0"
+if version("jaxlib").startswith("0.10."):
+    FLAGS += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", FLAGS)
 
 # Before any computation: the tests of several devices need two.
 jax.config.update("jax_num_cpu_devices", 2)
@@ -20,3 +29,14 @@ def _free_compiled_code():
     """Each compiled program holds memory mappings, of which a process may have only so many."""
     yield
     jax.clear_caches()
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Tests that share compiled code go to one worker: those of a file, or of one method."""
+    for item in items:
+        method = getattr(item, "callspec", None) and item.callspec.params.get("method")
+        shared = method if item.path.name == "test_promises.py" else None
+        item.add_marker(pytest.mark.xdist_group(f"{item.path.stem}-{shared}"))
+        if shared == "auto":
+            item.add_marker(pytest.mark.quick)

@@ -9,6 +9,7 @@ import copy
 import functools
 import inspect
 import weakref
+import zlib
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
@@ -117,13 +118,23 @@ def _snapshot(fun: Any, prefix: tuple[Hashable, ...] = ()) -> dict[Hashable, Has
     """The numbers, arrays and functions around `fun`, which a kept trace must not outlive."""
     seen: dict[Hashable, Hashable] = {}
     for name, value in _surroundings(fun):
-        if isinstance(value, int | float | str):
-            seen[*prefix, name] = repr(value)
-        elif is_array(value) or inspect.isfunction(value):
-            seen[*prefix, name] = _Identity(value) if value is not fun else None
+        if value is not fun and (mark := _mark(value)) is not None:
+            seen[*prefix, name] = mark
         if inspect.isfunction(value) and not prefix:
             seen |= _snapshot(value, (name,))
     return seen
+
+
+def _mark(value: Any) -> Hashable:
+    """Something that changes when the value does, or None for a kind that is not watched."""
+    if isinstance(value, int | float | str):
+        return repr(value)
+    if isinstance(value, np.ndarray) and is_array(value):  # it may be changed in place
+        return _Identity(value), zlib.crc32(np.ascontiguousarray(value).reshape(-1).view(np.uint8).data)
+    if isinstance(value, dict | tuple):
+        items = value.values() if isinstance(value, dict) else value
+        return tuple(_mark(item) for item in items if is_array(item) or isinstance(item, float))
+    return _Identity(value) if is_array(value) or inspect.isfunction(value) else None
 
 
 _NEEDS_VALUES = object()  # tracing failed with Python numbers as traced inputs

@@ -1,0 +1,75 @@
+"""How time and memory grow with the batch and with n."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import boxopt_jax as bx
+from benchmarks import speed, workloads
+from benchmarks.measure import median_seconds, optimality, seconds
+
+
+def _build(function, *inputs):
+    """A call, and the bytes of working memory that the compiler plans for it."""
+    inputs = jax.device_put(inputs)
+    executable = jax.jit(function).lower(*inputs).compile()
+    return (lambda: executable(*inputs)), executable.memory_analysis().temp_size_in_bytes
+
+
+def batch(count, quick):
+    work = workloads.peaks(int(count))
+    call, memory = _build(jax.vmap(speed.ours(work), (None, 0)), work.starts, work.data)
+    return {"seconds": median_seconds(call), "bytes": memory}
+
+
+def size(n, quick):
+    """Seconds for each evaluation, and vectors of memory beyond the objective's, on one valley."""
+    work = workloads.valleys(1, size=int(n))
+    inputs = (work.starts[0], work.data[0], work.lower, work.upper)
+
+    def solve(start, datum, lower, upper):
+        return bx.minimize(work.fun, start, (datum,), bounds=bx.Box(lower, upper), max_iter=20)
+
+    call, memory = _build(solve, *inputs)
+    _, own = _build(jax.value_and_grad(work.fun), *inputs[:2])
+    elapsed, result = seconds(call)
+    if elapsed < 2:
+        elapsed = median_seconds(call, 3)
+    return {"seconds": elapsed / int(result.nfev), "vectors": (memory - own) / (8 * int(n))}
+
+
+def packing(n, quick):
+    """Circles of radius ½ that cover 40% of a square. Each must avoid a few others.
+
+    Those are drawn at random from the ones that start near it, so that many do overlap.
+    """
+    rng, count, neighbours = np.random.default_rng(0), int(n) // 2, 4
+    side = np.sqrt(count * np.pi / 4 / 0.4)
+    start = rng.uniform(0.5, side - 0.5, (count, 2))
+    start = start[np.lexsort((start[:, 0], np.floor(start[:, 1])))]
+    offsets = rng.integers(1, 2 * neighbours + 1, (neighbours, count))
+    others = ((np.arange(count) + offsets) % count).astype(np.int32)
+
+    def overlap(centres, others):
+        squared = jnp.sum((centres - centres[others]) ** 2, axis=-1)
+        return jnp.sum(jnp.maximum(0, 1 - jnp.sqrt(squared + 1e-30)) ** 2)
+
+    def solve(start, others):
+        return bx.minimize(overlap, start, (others,), bounds=bx.Box(0.5, side - 0.5), tol=speed.TOL)
+
+    call, memory = _build(solve, start, others)
+    elapsed, result = seconds(call)
+    value, gradient = jax.jit(jax.value_and_grad(overlap))(result.x, others)
+    return {
+        "n": int(n),
+        "seconds": elapsed,
+        "bytes": memory,
+        "evaluations": int(result.nfev + result.nhev),
+        "first value": float(jax.jit(overlap)(start, others)),
+        "value": float(value),
+        "optimality": float(optimality(result.x.ravel(), gradient.ravel(), 0.5, side - 0.5)),
+    }
+
+
+if __name__ == "__main__":
+    speed.main({f.__name__: f for f in (batch, size, packing)})

@@ -1,0 +1,59 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import boxopt_jax as bx
+from boxopt_jax._engine.scheduler import default_lanes
+from tests.hard_cases import valley
+
+
+@pytest.mark.quick
+def test_easy_problems_do_not_pay_for_a_hard_one():
+    lanes, evaluations = 8, []
+
+    def counted(x, steepness):
+        note = lambda x: evaluations.append(len(x)) or np.ones(len(x))
+        one = jax.ShapeDtypeStruct((), x.dtype)
+        factor = jax.pure_callback(note, one, jax.lax.stop_gradient(x), vmap_method="expand_dims")
+        return factor * valley(x, steepness)
+
+    box, start = bx.Box(-2, [0.8, 2]), np.array([-1.0, 2])
+    fit = lambda b: bx.minimize(counted, start, (b,), bounds=box, lanes=lanes)
+    results = jax.vmap(fit)(jnp.ones(256).at[100].set(1e4))
+    assert results.success.all()
+    np.testing.assert_allclose(results.x, np.tile([0.8, 0.64], (256, 1)), atol=1e-7)
+    assert results.nfev[100] > 4 * results.nfev[0]
+    assert set(evaluations) == {lanes}
+    # A Hessian is one call. Only the window waits for the hard problem, never the whole batch.
+    calls = results.nfev + results.nhev // 2
+    assert sum(evaluations) < 1.25 * calls.sum() + lanes * calls[100] < 0.3 * 256 * calls[100]
+
+
+def test_nested_maps_of_any_input_match_a_loop():
+    def fit(centre, upper, tol, start, cap):
+        fun = lambda x: jnp.sum((x - centre) ** 2)  # the centre is closed over
+        return bx.minimize(fun, start, bounds=bx.Box(-1, upper), tol=tol, max_iter=cap, lanes=4)
+
+    rng = np.random.default_rng(0)
+    centres, uppers = rng.normal(size=(7, 2)), rng.uniform(size=(3, 2))
+    tols, caps, starts = np.array([1e-9, 9, 1e-9]), np.array([5, 5, 0]), rng.normal(size=(7, 3, 2))
+    inner = jax.vmap(fit, (None, 0, 0, 0, 0))
+    results = jax.vmap(inner, (0, None, None, 0, None))(centres, uppers, tols, starts, caps)
+    one = jax.jit(fit)
+    for i, j in np.ndindex(7, 3):
+        expected = one(centres[i], uppers[j], tols[j], starts[i, j], caps[j])
+        compare = lambda a, b, at=(i, j): np.testing.assert_allclose(a[at], b, atol=1e-12)
+        jax.tree.map(compare, results, expected)
+    assert set(np.unique(results.status)) == {bx.Status.CONVERGED, bx.Status.MAX_ITER}
+
+
+@pytest.mark.parametrize("count", [0, 1])
+def test_the_smallest_batches(count):
+    fit = lambda upper: bx.minimize(lambda x: (x - 2) ** 2, 0.0, bounds=(0, upper), tol=1e-9)
+    np.testing.assert_array_equal(jax.vmap(fit)(jnp.ones(count)).x, np.ones(count), strict=True)
+
+
+def test_the_window_suits_the_device_and_the_objective():
+    assert default_lanes("gpu", 32) >= 100 * default_lanes("cpu", 32)
+    assert default_lanes("cpu", 32) > default_lanes("cpu", 10**7) == 1
