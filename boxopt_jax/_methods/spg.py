@@ -53,7 +53,7 @@ class _Iteration(Stage):
         here, slack = run.point, jnp.max(memory.heights)
         direction = spectral.direction(problem.box, here, memory.curvature)
         search = backtrack(
-            problem, here, run.counts, direction, armijo=self.options.armijo, slack=slack
+            problem, here, run.counts, direction, armijo=self.options.armijo, slack=slack, clip=True
         )
         run = run._replace(counts=search.counts).advance(search.point, search.accepted)
         heights = jnp.append(memory.heights[1:] + search.gain, 0)

@@ -35,9 +35,14 @@ def is_negligible(problem: Problem, step: Array, x: Array) -> Array:
     return jnp.all(jnp.abs(step) <= resolution(problem) * jnp.abs(x))
 
 
-def shorten(slope: Array, gain: Array) -> Array:
-    """The share of a rejected step at which its parabola is least, or ½ if that is extreme."""
+def shorten(slope: Array, gain: Array, clip: bool) -> Array:
+    """The share of a rejected step at which its parabola is least.
+
+    A share beyond the safeguards is clipped if `clip` and the trial was usable, and else is ½.
+    """
     share = 0.5 * slope / (slope + gain)
+    if clip:
+        share = jnp.where(jnp.isfinite(gain), jnp.clip(share, *_SAFEGUARDS), share)
     return jnp.where((_SAFEGUARDS[0] <= share) & (share <= _SAFEGUARDS[1]), share, 0.5)
 
 
@@ -51,10 +56,11 @@ def backtrack(
     length: Array | float = 1.0,
     slack: Array | float = 0.0,
     lenient: Array | bool = False,
+    clip: bool = False,
 ) -> Search:
     """Shorten α from `length` until f(x + αd) ≤ f(x) + slack + armijo·α·gᵀd.
 
-    If `lenient`, the first trial needs only to lower f.
+    If `lenient`, the first trial needs only to lower f. `clip` is that of `shorten`.
     """
 
     def unfinished(state: tuple[Search, Array]) -> Array:
@@ -74,7 +80,7 @@ def backtrack(
         search = Search(
             select(accepted, trial, start),
             counts,
-            search.length * jnp.where(accepted, 1, shorten(slope, gain)),
+            search.length * jnp.where(accepted, 1, shorten(slope, gain, clip)),
             jnp.where(accepted, gain, 0),
             search.trials + 1,
             accepted,

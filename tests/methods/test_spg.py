@@ -20,7 +20,7 @@ def textbook_values(memory):
             if value <= max(values[-memory:]) + 1e-4 * slope:
                 break
             share = -slope / (2 * (value - values[-1] - slope))
-            step = step * (share if 0.1 <= share <= 0.9 else 0.5)
+            step = step * np.clip(share, 0.1, 0.9)
         x, length = x + step, step @ step / (step @ MATRIX @ step)
         values.append(value)
     return values

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from boxopt_jax._numerics.backtracking import backtrack
+from boxopt_jax._numerics.backtracking import backtrack, shorten
 from tests.flat_problems import flat_problem
 
 
@@ -31,6 +31,11 @@ def test_the_step_is_halved_while_interpolation_would_cut_it_too_much():
     found = search(64.0)  # trials at 64, 32, 16, 8 and 1
     assert found.trials == 5
     np.testing.assert_allclose(found.point.x, 1)
+
+
+@pytest.mark.parametrize(("gain", "share"), [(-1.0, 0.25), (-99.0, 0.1), (-np.inf, 0.5)])
+def test_a_clipped_cut_is_at_most_tenfold(gain, share):
+    assert shorten(jnp.asarray(-1.0), jnp.asarray(gain), clip=True) == share
 
 
 def test_the_search_retreats_from_nan():
