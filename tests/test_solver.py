@@ -38,6 +38,19 @@ def test_stepping_gives_the_iterates_of_run_and_of_minimize(first):
         np.testing.assert_allclose(other.history.fun, result.history.fun, rtol=1e-9)
 
 
+@pytest.mark.parametrize("method", ["spg", "gencan"])  # one that goes uphill, one with inner loops
+def test_a_named_method_steps_through_the_iterates_of_minimize(method):
+    options, args = {"method": method, "tol": 1e-6}, (np.float64(3),)
+    solver = bx.solver(valley, history=80, **options)
+    state = solver.init(START, args, bounds=BOX)
+    while not state.done:
+        state = solver.step(state, args)
+    stepped = solver.result(state)
+    whole = bx.minimize(valley, START, args, bounds=BOX, history=80, **options)
+    assert stepped.success and (stepped.nit, stepped.nfev) == (whole.nit, whole.nfev)
+    np.testing.assert_allclose(stepped.history.fun, whole.history.fun, rtol=1e-9)
+
+
 def test_a_state_that_is_done_does_not_change(first):
     done = SOLVER.run(first, ARGS)
     chex.assert_trees_all_equal(SOLVER.step(done, ARGS), SOLVER.run(done, ARGS), done)
