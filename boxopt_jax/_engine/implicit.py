@@ -5,6 +5,7 @@ move so that the Lagrangian's gradient stays zero and those constraints stay at 
 calls the solver again for its values, so it can itself be differentiated, to any order.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
+from jax.flatten_util import ravel_pytree
 
 from boxopt_jax._core.objective import Objective, Parameters
 from boxopt_jax._core.problem import Problem
@@ -53,6 +55,15 @@ def _push(
         return jax.jvp(function, primals, tangents)[1]
     output, pullback = jax.vjp(function, *primals)
     return jax.linear_transpose(pullback, output)(tangents)[0]
+
+
+def _push_by_jacobian(function: Callable[..., PyTree], primals: Any, tangents: Any) -> Any:
+    """The same tangent as a matrix product, which reverse mode can transpose; a loop it cannot."""
+    (flat, unravel), (direction, _) = ravel_pytree(primals), ravel_pytree(tangents)
+    if not flat.size:
+        return jax.jvp(function, primals, tangents)[1]
+    jacobians = jax.jacfwd(lambda flat: function(*unravel(flat)))(flat)
+    return jax.tree.map(lambda jacobian: (jacobian @ direction).astype(jacobian.dtype), jacobians)
 
 
 def _tangent(problem: Problem, change: Problem, run: Run) -> Run:
@@ -98,9 +109,10 @@ def _tangent(problem: Problem, change: Problem, run: Run) -> Run:
         return jnp.concatenate([gradient - pull, -objective.constraints(z[:n], parameters(theta))])
 
     def push(function: Callable[..., PyTree], z_dot: Array | None) -> PyTree:
+        how = _push_by_jacobian if objective.forward else functools.partial(_push, objective)
         if z_dot is None:
-            return _push(objective, lambda theta: function(z, theta), (theta,), (moving,))
-        return _push(objective, function, (z, theta), (z_dot, moving))
+            return how(lambda theta: function(z, theta), (theta,), (moving,))
+        return how(function, (z, theta), (z_dot, moving))
 
     def curvature(z: Array, theta: dict[int, Array]) -> Callable[[Array], Array]:
         if dual is None and objective.is_quadratic:

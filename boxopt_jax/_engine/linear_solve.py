@@ -11,6 +11,7 @@ from boxopt_jax._numerics import dense
 from boxopt_jax._numerics.minres import minres
 
 _DENSE_LIMIT = 200  # unknowns; above it no matrix is formed
+_RESIDUAL = (1e-6, 1e-2)  # the largest that passes, over the right side; in double and single
 _REFINEMENTS = 3  # each removes most of the error that the shift causes
 _SCALING_PROBES = 8
 
@@ -37,9 +38,7 @@ def solve_free(product: Product, frozen: Product, free: Array, rhs: Array, eps: 
         rhs = scale * rhs / size
         solution = inverse(rhs)
         residual = jnp.linalg.norm(rhs - scaled(solution))
-        solved = residual <= 3 * eps ** (1 / 3) * jnp.linalg.norm(rhs) * (
-            1 if eps > 1e-10 else 0.05
-        )
+        solved = residual <= _RESIDUAL[eps > 1e-10] * jnp.linalg.norm(rhs)
         return jnp.where(solved, size * scale * solution, jnp.nan)
 
     solution = lax.custom_linear_solve(

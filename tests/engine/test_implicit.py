@@ -69,17 +69,17 @@ def test_an_objective_with_only_a_custom_vjp():
 
 
 def test_a_while_loop_needs_forward_mode():
-    def solution(target, **options):
+    def solution(first, **options):
         def fun(k):
             step = lambda state: (state[0] + 1, state[1] * (1 - k / 4))
-            return (jax.lax.while_loop(lambda s: s[0] < 4, step, (0, 1.0))[1] - target) ** 2
+            return (jax.lax.while_loop(lambda s: s[0] < 4, step, (0, first))[1] - 81 / 256) ** 2
 
         return bx.minimize(fun, 0.2, bounds=(0, 2), **options).x
 
     with pytest.raises(ValueError, match='ad_mode="forward"'):
-        solution(81 / 256)
-    forward = jax.value_and_grad(lambda target: solution(target, ad_mode="forward"))
-    assert jax.jit(forward)(81 / 256) == pytest.approx((1, -((4 / 3) ** 3)))
+        solution(1.0)
+    forward = jax.value_and_grad(lambda first: solution(first, ad_mode="forward"))
+    assert jax.jit(forward)(1.0) == pytest.approx((1, 0.75))
 
 
 def test_an_infinite_slope_at_a_bound_does_not_spoil_the_derivative():
