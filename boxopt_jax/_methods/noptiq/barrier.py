@@ -58,7 +58,7 @@ class Barrier(NamedTuple):
         excess = self.weights / slack - multipliers  # dλ if x stayed
         solve, sound = matrix.inverse(
             jnp.where(  # (2.7)
-                normals.box.lower == normals.box.upper,
+                (normals.box.lower == normals.box.upper) | z.sample.indifferent,
                 jnp.inf,
                 jnp.add(*normals.at_bounds(multipliers / scale / root)),
             )

@@ -27,6 +27,11 @@ class Sample(NamedTuple):
         finite = jnp.all(jnp.isfinite(self.values)) & jnp.all(jnp.isfinite(self.jacobian))
         return self.point.usable & finite
 
+    @property
+    def indifferent(self) -> Array:
+        """The variables on which no function has a slope. The barrier alone must not move them."""
+        return (self.point.gradient == 0) & jnp.all(self.jacobian == 0, axis=0)
+
 
 def evaluate(problem: Problem, x: Array, counts: Counts) -> tuple[Sample, Counts]:
     """The objective and the constraints, which together count as one evaluation."""

@@ -81,7 +81,8 @@ def is_solved(problem: Problem, level: Level, z: Iterate) -> tuple[Array, Array]
     """
     point, barrier = z.sample.point, level.barrier
     normals, unit = Normals(z.sample.jacobian, problem.box), inequalities.unit(problem, point.x)
-    residual = jnp.where(unit > 0, jnp.abs(point.gradient - normals.pull(z.multipliers)), 0)
+    movable = (unit > 0) & ~z.sample.indifferent
+    residual = jnp.where(movable, jnp.abs(point.gradient - normals.pull(z.multipliers)), 0)
     slack, _ = barrier.slack(z.values)
     strain = jnp.max(barrier.softness / slack, initial=1)  # of the most violated constraint
     within = residual * unit <= _STATIONARITY * level.mu * strain
