@@ -2,9 +2,9 @@
 
 import argparse
 import json
+import os
 import subprocess
 import sys
-import os
 from pathlib import Path
 
 from benchmarks import report

@@ -24,7 +24,6 @@ TOL = 1e-6
 PEERS = ("scipy", "jaxopt")
 _GRADIENTS_ONLY = ("spg", "lbfgsb", "noptiq")  # each evaluation costs 3, so fewer fit the budget
 _SETUP_SECONDS = 180  # for importing, tracing and compiling
-_SMALL = 300
 
 
 class _Task(NamedTuple):
@@ -60,9 +59,8 @@ def _compile(solver, problem, value_and_grad, fast_compile):
 
     if solver == "scipy":
         return on_host
-    level = 0 if len(problem.start) <= _SMALL else 2
-    options = {"xla_backend_optimization_level": level} if fast_compile else None
-    return jax.jit(solve).lower(*problem[1:]).compile(options)
+    options = {"xla_backend_optimization_level": 0 if len(problem.start) <= fast_compile else 2}
+    return jax.jit(solve).lower(*problem[1:]).compile(options if fast_compile else None)
 
 
 def _attempt(pipe, options, task, kept):
@@ -178,8 +176,10 @@ def main(arguments=None):
     parser.add_argument("--results", default=RESULTS, help="the folder of saved results")
     parser.add_argument(
         "--fast-compile",
-        action="store_true",
-        help=f"do not optimise machine code for n ≤ {_SMALL}: the same counts, but longer times",
+        type=int,
+        default=0,
+        metavar="N",
+        help="do not optimise machine code for n ≤ N: the same counts, but longer times",
     )
     options = parser.parse_args(arguments)
     if "bounded" in options.set and len(options.set) > 1:

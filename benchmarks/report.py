@@ -46,23 +46,34 @@ def _speed(folder):
     rows = []
     for name, f in (batches | singles).items():
         peer = min(f["scipy"], f.get("jaxopt", f["scipy"]))
-        rows.append([
-            name, _time(f["ours"]), _time(f["scipy"]), _time(f["jaxopt"]) if "jaxopt" in f else "",
-            f"**{peer / f['ours']:.1f}×**", f"{f['solved']:.2%}" if "solved" in f else "",
-            f"{f['objective'] / f['ours']:.0%}" if "objective" in f else "", _time(f["compile"]),
-            f"{f['compile'] / (f['scipy'] - f['ours']):,.1f}",
-        ])  # fmt: skip
+        rows.append(
+            [
+                name,
+                _time(f["ours"]),
+                _time(f["scipy"]),
+                _time(f["jaxopt"]) if "jaxopt" in f else "",
+                f"**{peer / f['ours']:.1f}×**",
+                f"{f['solved']:.2%}" if "solved" in f else "",
+                f"{f['objective'] / f['ours']:.0%}" if "objective" in f else "",
+                _time(f["compile"]),
+                f"{f['compile'] / (f['scipy'] - f['ours']):,.1f}",
+            ]
+        )
     header = "Workload|Ours|SciPy|jaxopt|Gain|Solved|Objective's share|Compile|Solves to repay it"
     text = _table("Time for each problem", header, rows)
     rows = [
         [
-            name, _time(f["default"]), f"{f['default evaluations'] / batches[name]['evaluations']:.2f}×",
-            f"{f['default solved']:.2%}", f"{f['float32 solved']:.2%}",
-            f"{f['gradient'] / f['solve']:.2f}×", _time(f["lbfgsb"]),
+            name,
+            _time(f["default"]),
+            f"{f['default evaluations'] / batches[name]['evaluations']:.2f}×",
+            f"{f['default solved']:.2%}",
+            f"{f['float32 solved']:.2%}",
+            f"{f['gradient'] / f['solve']:.2f}×",
+            _time(f["lbfgsb"]),
         ]
         for name, f in _load(folder, "speed variants").items()
         if name in batches
-    ]  # fmt: skip
+    ]
     header = 'Workload|`tol=None`|Its evaluations|Solved|In float32|Gradient over solve|`"lbfgsb"`'
     return text + _table("Other options on the batches", header, rows)
 
@@ -92,7 +103,8 @@ def _other(folder):
         plots.growth(by_batch, by_size, folder / "growth.png")
     for count, f in by_batch.items():
         if large := by_batch.get(10 * count):
-            grown = f"{large['seconds'] / f['seconds']:.1f}× the time, {large['bytes'] / f['bytes']:.1f}× the memory"
+            time, memory = (large[key] / f[key] for key in ("seconds", "bytes"))
+            grown = f"{time:.1f}× the time, {memory:.1f}× the memory"
             rows.append([f"{10 * count:,} peaks, over {count:,}", grown])
     for n, f in by_size.items():
         rows.append(
@@ -114,12 +126,15 @@ def _other(folder):
 def _stress(folder):
     rows = [
         [
-            name.split("-")[0], f"{f['problems']:,}", f"{f['solved'] / f['problems']:.3%}",
-            len(f["false successes"]), f"{f['largest error of a success']:.0e}",
+            name.split("-")[0],
+            f"{f['problems']:,}",
+            f"{f['solved'] / f['problems']:.3%}",
+            len(f["false successes"]),
+            f"{f['largest error of a success']:.0e}",
             f"{f['evaluations outside']} of {f['evaluations watched']:,}",
         ]
         for name, f in _load(folder, "stress").items()
-    ]  # fmt: skip
+    ]
     header = "Precision|Problems|Solved|False successes|Largest error|Evaluations outside the box"
     return _table("Stress run", header, rows)
 
@@ -143,12 +158,16 @@ def _cutest(folder):
                     f"{1 / comparisons.geometric_ratio(own, reference, 'seconds'):.1f}×",
                     " / ".join(map(str, comparisons.final_values(own, reference))),
                 ]
-            rows.append([
-                f"random boxes, seed {seed}" if kind == "boxed" else kind, solver,
-                f"{sum(row['solved'] for row in own.values())} of {len(own)}",
-                sum(map(cutest.is_false_success, own.values())), *against,
-            ])  # fmt: skip
-    header = "Set|Solver|Solved|False successes|Cost over SciPy's|Speed over SciPy's|Better / same / worse f"
+            rows.append(
+                [
+                    f"random boxes, seed {seed}" if kind == "boxed" else kind,
+                    solver,
+                    f"{sum(row['solved'] for row in own.values())} of {len(own)}",
+                    sum(map(cutest.is_false_success, own.values())),
+                    *against,
+                ]
+            )
+    header = "Set|Solver|Solved|False successes|Cost / SciPy|Speed / SciPy|f better / same / worse"
     text = _table("CUTEst", header, rows)
 
     series = {solver: own for solver in solvers if (own := cutest.load(folder, "bounded", solver))}

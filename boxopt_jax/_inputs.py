@@ -87,7 +87,8 @@ class Request:
         shapes = list(map(jax.ShapeDtypeStruct, layout.shapes, layout.dtypes))
         options = (layout, bool(self.has_aux), bool(self.value_and_grad))
         program, own = trace(_call_objective, self.fun, shapes, arguments, options)
-        constraints, theirs = None, []
+        constraints = None
+        theirs: list[Any] = []
         if self.constraints is not None:
             constraints, theirs = trace(
                 _call_constraints, self.constraints, shapes, arguments, layout
@@ -104,7 +105,7 @@ class Request:
             caps = [15_000 + 10 * size, 50_000 + 100 * size]
         caps = [_NO_LIMIT if cap is None else cap for cap in caps]
         caps = [cap if is_traced(cap) else np.int32(min(float(cap), _NO_LIMIT)) for cap in caps]
-        tol = self.tol if self.tol is None or is_traced(self.tol) else float(self.tol)
+        tol: Any = self.tol if self.tol is None or is_traced(self.tol) else float(self.tol)
         return Limits(tol, *caps)
 
 

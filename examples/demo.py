@@ -65,9 +65,8 @@ def main():
     print(f"solved:        {results.success.mean():.2%}")
     print(f"boxopt_jax:    {ours * 1e6:.1f} µs a fit")
     print(f"looped SciPy:  {theirs * 1e6:.1f} µs a fit, {theirs / ours:.0f} times as long")
-    print(
-        f"median difference between their answers: {np.median(abs(results.x[:SAMPLE] - answers)):.0e}"
-    )
+    gap = np.median(abs(results.x[:SAMPLE] - answers))
+    print(f"median difference between their answers: {gap:.0e}")
 
     print("Differentiating each fitted centre by its data ...")
     slopes = jax.jit(jax.grad(lambda ys: jax.vmap(fit)(ys).x[:, 1].sum()))(ys)

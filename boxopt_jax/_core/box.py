@@ -42,9 +42,12 @@ class Box:
     def project(self, x: PyTree) -> PyTree:
         """The point of the box that is nearest to `x`. Float leaves keep their dtypes."""
         leaves, treedef = jax.tree.flatten(x := as_parameters(x, "x"))
-        return treedef.unflatten(
-            leaf if sides is None else jnp.clip(leaf, *sides)
-            for leaf, sides in zip(leaves, leaf_bounds(self, x, "x"), strict=True)
+        return jax.tree.unflatten(
+            treedef,
+            [
+                leaf if sides is None else jnp.clip(leaf, *sides)
+                for leaf, sides in zip(leaves, leaf_bounds(self, x, "x"), strict=True)
+            ],
         )
 
     def contains(self, x: PyTree) -> Array:

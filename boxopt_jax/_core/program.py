@@ -74,7 +74,7 @@ def _fingerprint(item: Any, ignored: tuple[str, ...] = ()) -> Hashable:
         return tuple(_fingerprint(part, ignored) for part in item)
     if not hasattr(item, "eqns"):
         try:
-            return (type(item), item, hash(item))
+            return (id(type(item)), item, hash(item))
         except TypeError:
             return _Identity(item)
     constants = tuple(map(_Identity, getattr(item, "consts", ())))
@@ -130,7 +130,9 @@ def _mark(value: Any) -> Hashable:
     if isinstance(value, int | float | str):
         return repr(value)
     if isinstance(value, np.ndarray) and is_array(value):  # it may be changed in place
-        return _Identity(value), zlib.crc32(np.ascontiguousarray(value).reshape(-1).view(np.uint8).data)
+        return _Identity(value), zlib.crc32(
+            np.ascontiguousarray(value).reshape(-1).view(np.uint8).data
+        )
     if isinstance(value, dict | tuple):
         items = value.values() if isinstance(value, dict) else value
         return tuple(_mark(item) for item in items if is_array(item) or isinstance(item, float))
@@ -171,7 +173,15 @@ def trace(
     attempts = [split((fun if is_pytree else None, arguments), take) for take in _ATTEMPTS]
     for leaves, skeleton in attempts:
         types = tuple(map(jax.typeof, leaves))
-        key = (call, identity, tuple(inputs), skeleton, types, options, jax.config.jax_enable_x64)
+        key = (
+            call,
+            identity,
+            tuple(inputs),
+            skeleton,
+            types,
+            options,
+            jax.dtypes.canonicalize_dtype(float),
+        )
         entry = kept.get(key)
         if entry is _NEEDS_VALUES:
             continue

@@ -93,7 +93,8 @@ def _holds_statuses(status: Any) -> bool:
     """False for the results that transformations make, such as a gradient or a tree of shapes."""
     if not is_array(status) or is_traced(status) or status.dtype.kind != "i":
         return False
-    return getattr(status, "is_fully_addressable", True) and np.isin(status, list(Status)).all()
+    is_local = getattr(status, "is_fully_addressable", True)
+    return is_local and bool(np.isin(status, list(Status)).all())
 
 
 class _Plain:
@@ -133,7 +134,9 @@ def _unflatten(_: None, children: Any) -> Result:
     for name in ("x", "aux"):
         leaves, treedef = jax.tree.flatten(fields[name], is_leaf=is_hidden)
         if any(map(is_hidden, leaves)):
-            fields[name] = treedef.unflatten([n.leaf if is_hidden(n) else n for n in leaves])
+            fields[name] = jax.tree.unflatten(
+                treedef, [n.leaf if is_hidden(n) else n for n in leaves]
+            )
     return Result(**fields)
 
 

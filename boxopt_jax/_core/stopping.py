@@ -16,6 +16,8 @@ from boxopt_jax._core.run import Run
 from boxopt_jax._core.status import Status
 from boxopt_jax._core.trees import dot, scrambled
 
+_MOVE = (1e-8, 4e-6)  # the tiny move as a share of |x_i|, in double and in single precision
+_TINY = 5  # a Newton step of up to this many moves does not matter
 _PROBES = 4  # downhill, mixed signs, and the mirror image of each
 _GOLDEN = 0.6180339887498949  # its multiples give uneven weights that share no pattern with H
 _ROUNDING = 8  # a slope is noise if a move of this many rounding errors outweighs it
@@ -29,13 +31,14 @@ def resolution(problem: Problem, run: Run, stalled: Array | bool = False) -> Arr
     """
     assert run.reach is not None
     size, width = jnp.abs(run.point.x), problem.box.upper - problem.box.lower
-    share = problem.by_precision(1e-9, 4e-6)
+    share = problem.by_precision(*_MOVE)
     # The floor is for a variable that has vanished. Any other has digits of its own.
     vanished = problem.by_precision(1e-15, 1e-10) * run.reach
     tight = jnp.where(size <= vanished, vanished, share * size)
     # A variable that never left the noise around zero has shown no scale of its own.
     unit = jnp.minimum(1, width)
     reach = jnp.where(run.reach > share * unit, run.reach, jnp.maximum(run.reach, unit))
+    reach = jnp.minimum(reach, problem.by_precision(1e6, 1e3))  # a far start must not excuse all
     floor = problem.by_precision(1e-11, 1e-6) * jnp.where(width > 0, reach, 0)
     loose = jnp.maximum(problem.by_precision(1e-7, 1e-4) * size, floor)
     return jnp.where(stalled, jnp.maximum(tight, loose), tight)
@@ -43,7 +46,7 @@ def resolution(problem: Problem, run: Run, stalled: Array | bool = False) -> Arr
 
 def is_tiny(problem: Problem, run: Run, step: Array, stalled: Array | bool = False) -> Array:
     """Whether a Newton step is too short to matter."""
-    return jnp.all(jnp.abs(step) <= problem.by_precision(30, 5) * resolution(problem, run, stalled))
+    return jnp.all(jnp.abs(step) <= _TINY * resolution(problem, run, stalled))
 
 
 def is_pinned(problem: Problem, run: Run, move: Array) -> Array:
@@ -70,8 +73,8 @@ def confirm(problem: Problem, run: Run, wanted: Array, stalled: Array, settled: 
     index = jnp.arange(problem.size)
     uneven = (1 - 0.5 * ((index * _GOLDEN) % 1)).astype(x.dtype)
     downhill = jnp.where(gradient > 0, -1, 1) * jnp.where(pinned, 0, uneven * move)
-    margin = jnp.where(settled, 2, problem.by_precision(1e-9, 4e-6) / (_ROUNDING * problem.eps))
-    margin = margin * jnp.where(stalled & ~settled, problem.by_precision(10, 4), 1)
+    margin = jnp.where(settled, 2, problem.by_precision(*_MOVE) / (_ROUNDING * problem.eps))
+    margin = margin * jnp.where(stalled & ~settled, 4, 1)
     at_pole = (run.point.value < 0) & (dot(gradient, downhill) < _POLE * run.point.value)
     wanted = wanted & ~(at_pole & (run.nit > 0))
 

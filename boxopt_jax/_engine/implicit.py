@@ -83,7 +83,7 @@ def _tangent(problem: Problem, change: Problem, run: Run) -> Run:
     theta = {i: jnp.where(solved, leaves[i], lax.stop_gradient(leaves[i])) for i in moving}
 
     def parameters(theta: dict[int, Array]) -> Parameters:
-        return treedef.unflatten(theta.get(i, leaf) for i, leaf in enumerate(leaves))
+        return jax.tree.unflatten(treedef, [theta.get(i, leaf) for i, leaf in enumerate(leaves)])
 
     sides = active_sides(problem, lax.stop_gradient(run))
     carried = jnp.zeros(n, problem.dtype)

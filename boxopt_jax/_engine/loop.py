@@ -52,7 +52,7 @@ def settings() -> Iterator[None]:
 
 class _Attempt(NamedTuple):
     point: Point
-    count: Array
+    number: Array
     again: Array
 
 
@@ -67,12 +67,12 @@ def start(plan: Plan, problem: Problem, x0: Array) -> Run:
         # the start. A second attempt moves off the bounds.
         x = state.point.x
         unit = jnp.maximum(jnp.abs(x), jnp.minimum(1, box.upper - box.lower))
-        x = problem.feasible(box.nudge(x, state.count * problem.eps**0.5 * unit))
+        x = problem.feasible(box.nudge(x, state.number * problem.eps**0.5 * unit))
         raw = Point(x, *objective.value_and_gradient(x, problem.parameters))
         on_bound = jnp.any(~box.is_interior(x) & (box.lower < box.upper))
         again = ~problem.screen(raw).usable & jnp.isfinite(raw.value) & on_bound
-        allowed = (state.count == 0) & (problem.limits.max_evals > 1)
-        return _Attempt(raw, state.count + 1, again & allowed)
+        allowed = (state.number == 0) & (problem.limits.max_evals > 1)
+        return _Attempt(raw, state.number + 1, again & allowed)
 
     x = jnp.where(valid, box.project(x0), x0)
     shapes = jax.eval_shape(objective.value_and_gradient, x, problem.parameters)

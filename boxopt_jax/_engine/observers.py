@@ -57,7 +57,9 @@ class Observer:
             def on_host(moved: Any, leaves: list[Any]) -> np.ndarray:
                 if not moved:  # under vmap, both branches run
                     return np.asarray(False)
-                return np.asarray(self._notify(treedef.unflatten(map(np.asarray, leaves))))
+                return np.asarray(
+                    self._notify(jax.tree.unflatten(treedef, map(np.asarray, leaves)))
+                )
 
             answer = jax.ShapeDtypeStruct((), jnp.bool_)
             return jax.pure_callback(on_host, answer, moved, leaves, vmap_method="sequential")

@@ -46,7 +46,7 @@ def to_result(problem: Problem, run: Run, others: Sequence[Any] | None) -> Resul
     if run.dual is not None and objective.constraint_program is not None:
         shapes, treedef = jax.tree.flatten(objective.constraint_program.shapes)
         parts = Layout(layout.skeleton, (), tuple(shape.shape for shape in shapes), ())
-        constraints = treedef.unflatten(parts.cut(run.dual.multipliers))
+        constraints = jax.tree.unflatten(treedef, parts.cut(run.dual.multipliers))
     if others is None:
         others = [None] * layout.optimised.count(False)
     value_dtype = objective.program.shapes[0].dtype

@@ -15,7 +15,7 @@ class Pairs(NamedTuple):
 
     rows: Array  # (2m, n)
     gram: Array  # (2m, 2m): rows @ rows.T
-    count: Array  # pairs stored so far; the next goes to slot count % m
+    count: Array  # type: ignore[assignment]  # pairs so far; the next goes to slot count % m
 
     @classmethod
     def empty(cls, memory: int, size: int, dtype: Any) -> "Pairs":

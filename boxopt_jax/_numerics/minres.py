@@ -17,7 +17,7 @@ class _State(NamedTuple):
     cosines: tuple[Array, Array]  # of the last two rotations
     sines: tuple[Array, Array]
     residual: Array  # its norm, with a sign
-    count: Array
+    number: Array
 
 
 def minres(product: Callable[[Array], Array], rhs: Array, rtol: float, max_iter: int) -> Array:
@@ -26,7 +26,7 @@ def minres(product: Callable[[Array], Array], rhs: Array, rtol: float, max_iter:
     zero, one, blank = jnp.zeros_like(size), jnp.ones_like(size), jnp.zeros_like(rhs)
 
     def unfinished(state: _State) -> Array:
-        return (jnp.abs(state.residual) > rtol * size) & (state.count < max_iter)
+        return (jnp.abs(state.residual) > rtol * size) & (state.number < max_iter)
 
     def advance(state: _State) -> _State:
         (older, latest), (c0, c1), (s0, s1) = state.basis, state.cosines, state.sines
@@ -49,7 +49,7 @@ def minres(product: Callable[[Array], Array], rhs: Array, rtol: float, max_iter:
             (c1, cosine),
             (s1, sine),
             -sine * state.residual,
-            state.count + 1,
+            state.number + 1,
         )
 
     first = rhs / jnp.where(size > 0, size, 1)

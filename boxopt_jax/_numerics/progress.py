@@ -49,7 +49,7 @@ def parabola_minimum(slope: Array, gain: Array, low: float, high: float) -> Arra
 
 
 def retreat(slope: Array, gain: Array, rejections: Array) -> Array:
-    """The share of a rejected step to try next. An unusable end shows nothing, so halve at first."""
+    """The share of a rejected step to try next. An unusable end shows nothing: halve first."""
     return jnp.where(
         (gain == -jnp.inf) & (rejections == 0), 0.5, parabola_minimum(slope, gain, 0.1, 0.5)
     )

@@ -29,6 +29,7 @@ _EXACT = 0.02  # a step that earns all of it to within this needs no correction
 _HOPELESS = -1e3  # nor does one that loses so much
 _CORRECTIONS = 4  # of one step
 _ACROSS = 3000  # a correction is shifted by this many times the curvature along the step
+_NOISY = 0.3  # even a singular minimum shrinks the predicted decrease by more than this
 _TRIALS = 60  # with one Hessian
 _REUSE = 0.03  # a Hessian is used again if the next predicted decrease is below this share
 
@@ -57,6 +58,7 @@ class _Trials(NamedTuple):
     shift: Array
     promised: Array  # by the last accepted step; infinite before the first
     newton_step: Array  # the last one proposed; infinite if it was damped
+    in_noise: Array  # whether the steps with one Hessian stopped shrinking
     stride: _Stride
     corrections: Array  # zero, unless the next trial corrects the stride
     number: Array
@@ -78,26 +80,26 @@ class DenseNewton(Stage):
     def step(self, problem: Problem, run: Run, memory: Damping) -> tuple[Run, Damping]:
         hessian, counts = problem.hessian(run.point, run.counts)
         weights = _weights(problem, run.point, hessian)
-        unknown, zero = jnp.full_like(run.point.x, jnp.inf), jnp.int32(0)
-        stride = _Stride(run.point, *[memory.shift] * 5)
-        last = lax.while_loop(
-            lambda state: state.unfinished,
-            functools.partial(_trial, problem, run, hessian, weights),
-            _Trials(
-                run.point,
-                counts,
-                memory.shift,
-                unknown[0],
-                unknown,
-                stride,
-                zero,
-                zero,
-                problem.affords(run.counts),
-            ),
+        zero = jnp.int32(0)
+        first = _Trials(
+            point=run.point,
+            counts=counts,
+            shift=memory.shift,
+            promised=jnp.full_like(memory.shift, jnp.inf),
+            newton_step=jnp.full_like(run.point.x, jnp.inf),
+            in_noise=jnp.asarray(False),
+            stride=_Stride(run.point, *[memory.shift] * 5),  # not read before the first trial
+            corrections=zero,
+            number=zero,
+            unfinished=problem.affords(run.counts),
         )
+        trial = functools.partial(_trial, problem, run, hessian, weights)
+        last = lax.while_loop(lambda state: state.unfinished, trial, first)
         moved = last.promised < jnp.inf
         run = run._replace(counts=last.counts).advance(last.point, moved)
-        run, records = conclude(problem, run, memory.records, last.newton_step, ~moved)
+        run, records = conclude(
+            problem, run, memory.records, last.newton_step, ~moved, last.in_noise
+        )
         return run, Damping(last.shift, records)
 
 
@@ -117,7 +119,7 @@ def _trial(problem: Problem, run: Run, hessian: Array, weights: Array, state: _T
 
     wanted = correcting | (promised <= _REUSE * state.promised)
     if tol is None:
-        wanted &= first | ~stopping.is_tiny(problem, run._replace(point=here), 30 * step)
+        wanted &= first | ~stopping.is_tiny(problem, run._replace(point=here), 3 * step)
     target = box.move(origin.x, step)
     trial, counts = lax.cond(
         wanted, problem.evaluate, lambda _, counts: (here, counts), target, state.counts
@@ -153,6 +155,7 @@ def _trial(problem: Problem, run: Run, hessian: Array, weights: Array, state: _T
         jnp.where(correct, across, next_shift),
         jnp.where(accepted, stride.promised, state.promised),
         jnp.where(~correcting & (shift <= problem.eps**0.7), step, jnp.inf),
+        ~first & ((promised > _NOISY * state.promised) | (wanted & ~accepted)),
         stride,
         jnp.where(correct, state.corrections + 1, 0),
         state.number + 1,

@@ -22,7 +22,7 @@ class Dense(NamedTuple):
     """A full inverse Hessian, and the number of updates that it has had."""
 
     matrix: Array
-    count: Array
+    count: Array  # type: ignore[assignment]  # as in `Pairs`
 
 
 @dataclasses.dataclass(frozen=True)

@@ -135,7 +135,14 @@ def _sweep(
     x, gradient = run.point.x, run.point.gradient
     descent, first_energy, _, _ = descend(x, gradient, gradient)
     first = _Sweep(
-        x, gradient, descent, first_energy, memory.direction, memory.weight, memory.length, run.counts,
+        x,
+        gradient,
+        descent,
+        first_energy,
+        memory.direction,
+        memory.weight,
+        memory.length,
+        run.counts,
         problem.affords(run.counts, 3),
-    )  # fmt: skip
+    )
     return lax.while_loop(lambda state: state.unfinished, advance, first)
