@@ -68,7 +68,8 @@ def confirm(problem: Problem, run: Run, wanted: Array, stalled: Array, settled: 
     `settled` says that the Newton step is tiny. A `stalled` run that passes is a success too.
     """
     x, gradient, box = run.point.x, run.point.gradient, problem.box
-    move = resolution(problem, run, stalled)
+    # A settled point may lie a tiny Newton step from the solution, and a probe must reach past it.
+    move = resolution(problem, run, stalled) * jnp.where(settled & ~stalled, 4 * _TINY, 1)
     pinned = is_pinned(problem, run, resolution(problem, run))
     index = jnp.arange(problem.size)
     uneven = (1 - 0.5 * ((index * _GOLDEN) % 1)).astype(x.dtype)

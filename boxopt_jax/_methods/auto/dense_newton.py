@@ -119,7 +119,7 @@ def _trial(problem: Problem, run: Run, hessian: Array, weights: Array, state: _T
 
     wanted = correcting | (promised <= _REUSE * state.promised)
     if tol is None:
-        wanted &= first | ~stopping.is_tiny(problem, run._replace(point=here), 3 * step)
+        wanted &= first | ~stopping.is_tiny(problem, run._replace(point=here), step)
     target = box.move(origin.x, step)
     trial, counts = lax.cond(
         wanted, problem.evaluate, lambda _, counts: (here, counts), target, state.counts

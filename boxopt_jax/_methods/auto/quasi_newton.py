@@ -95,7 +95,7 @@ class QuasiNewton(Stage):
         if run.reach is not None:
             # The default test needs a Newton step, so hand over once one or two will do.
             size = jnp.maximum(jnp.abs(run.point.x), 0.1 * run.reach)
-            near = jnp.abs(length * direction) <= problem.by_precision(4e-5, 1e-3) * size
+            near = jnp.abs(length * direction) <= problem.by_precision(1.5e-4, 1e-3) * size
             finished |= jnp.all(near) & (curvature.count > 0)
         return run.hand_over(finished), Search(curvature, direction, length, rejections, calm)
 
