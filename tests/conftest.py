@@ -38,5 +38,5 @@ def pytest_collection_modifyitems(items):
         method = getattr(item, "callspec", None) and item.callspec.params.get("method")
         shared = method if item.path.name == "test_promises.py" else None
         item.add_marker(pytest.mark.xdist_group(f"{item.path.stem}-{shared}"))
-        if shared == "auto":
+        if shared == "auto" and "float32" not in item.name:
             item.add_marker(pytest.mark.quick)

@@ -122,8 +122,9 @@ def _judge(plan: Plan, problem: Problem, run: Run) -> Run:
     solved = run.optimality(problem) <= (0 if limits.tol is None else limits.tol)
     # A variable that has run this far, and still has no bound in its way, will not come back.
     far = problem.by_precision(1e50, 1e18)
-    wall = jnp.where(point.gradient < 0, problem.box.upper, problem.box.lower)
-    escaped = (jnp.abs(wall) == jnp.inf) & (jnp.where(point.gradient < 0, point.x, -point.x) > far)
+    above = jnp.where((problem.box.upper == jnp.inf) & (point.gradient < 0), point.x, 0)
+    below = jnp.where((problem.box.lower == -jnp.inf) & (point.gradient > 0), point.x, 0)
+    escaped = jnp.max(jnp.maximum(above, -below), initial=0) > far
     cost: Any = 1
     for index, stage in enumerate(plan.stages(problem)):
         if stage.least_cost(problem) > 1:
@@ -132,7 +133,7 @@ def _judge(plan: Plan, problem: Problem, run: Run) -> Run:
     for holds, verdict in (  # a later line overrules an earlier one
         (~problem.affords(run.counts, cost), Status.MAX_EVALS),
         (run.running & (run.nit >= limits.max_iter), Status.MAX_ITER),
-        (jnp.any(escaped & (point.gradient != 0)), Status.UNBOUNDED),
+        (escaped, Status.UNBOUNDED),
         (solved, Status.CONVERGED),
         (point.value == -jnp.inf, Status.UNBOUNDED),
     ):

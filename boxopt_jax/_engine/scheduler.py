@@ -23,7 +23,7 @@ from boxopt_jax._engine.table import Table
 
 # (most lanes, most elements in the objective's largest array over all lanes). On a CPU the window
 # should stay in cache; an accelerator needs far more work in each kernel.
-_CPU_WINDOW = (32, 2**16)
+_CPU_WINDOW = (64, 2**16)
 _ACCELERATOR_WINDOW = (16384, 2**26)
 _IDLE_SHARE = 4  # lanes are refilled once one in this many is idle
 

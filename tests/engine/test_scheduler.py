@@ -8,7 +8,6 @@ from boxopt_jax._engine.scheduler import default_lanes
 from tests.hard_cases import valley
 
 
-@pytest.mark.quick
 def test_easy_problems_do_not_pay_for_a_hard_one():
     lanes, evaluations = 8, []
 

@@ -11,8 +11,6 @@ from boxopt_jax._numerics import conjugate_gradients as cg
 from boxopt_jax._numerics.equilibration import equilibrate
 from boxopt_jax._numerics.minres import minres
 
-pytestmark = pytest.mark.quick
-
 
 def symmetric(n, seed=0, least=0.1):
     rng = np.random.default_rng(seed)
