@@ -30,6 +30,7 @@ _HOPELESS = -1e3  # nor does one that loses so much
 _CORRECTIONS = 4  # of one step
 _ACROSS = 3000  # a correction is shifted by this many times the curvature along the step
 _NOISY = 0.3  # even a singular minimum shrinks the predicted decrease by more than this
+_CORRECTED_TRIALS = 20  # after these, the step is far too long and corrections are wasted
 _TRIALS = 60  # with one Hessian
 _REUSE = 0.03  # a Hessian is used again if the next predicted decrease is below this share
 
@@ -97,8 +98,9 @@ class DenseNewton(Stage):
         last = lax.while_loop(lambda state: state.unfinished, trial, first)
         moved = last.promised < jnp.inf
         run = run._replace(counts=last.counts).advance(last.point, moved)
+        stuck = ~moved & (last.number <= _TRIALS)  # else the next step goes on raising the shift
         run, records = conclude(
-            problem, run, memory.records, last.newton_step, ~moved, last.in_noise
+            problem, run, memory.records, last.newton_step, stuck, last.in_noise
         )
         return run, Damping(last.shift, records)
 
@@ -140,10 +142,10 @@ def _trial(problem: Problem, run: Run, hessian: Array, weights: Array, state: _T
     ratio = stride.gain / stride.promised
     enough = (jnp.abs(ratio - 1) < _EXACT) | (correcting & (ratio > _GOOD))
     correct = ~enough & (ratio > _HOPELESS) & (state.corrections < _CORRECTIONS)
-    correct &= first & problem.affords(counts) & (state.number < _TRIALS)
+    correct &= first & problem.affords(counts) & (state.number < _CORRECTED_TRIALS)
     accepted = wanted & ~correct & (stride.promised > 0) & (ratio >= _ACCEPT)
     point = select(accepted, stride.end, here)
-    stuck = ~correcting & jnp.all(trial.x == here.x) & (value < 0)
+    stuck = ~correcting & jnp.all(trial.x == here.x) & ((value < 0) | (shift > 1 / problem.eps))
     again = jnp.where(accepted, ratio > 0.5, first & ~stuck) & (state.number < _TRIALS)
     if tol is not None:
         again &= largest(box.projected_gradient(point.x, point.gradient)) > tol
