@@ -73,7 +73,11 @@ class Layout(NamedTuple):
                     "bx.training.projected."
                 )
         leaves, skeleton = split(x, lambda leaf: is_array(leaf) or is_float(leaf))
-        floats = [leaf for leaf in leaves if is_float(leaf)]
+        # As an array, a Python float shares its compiled code with the arrays of later calls.
+        floats = [
+            leaf if is_array(leaf) else np.asarray(leaf, jnp.result_type(leaf))
+            for leaf in filter(is_float, leaves)
+        ]
         layout = cls(
             skeleton,
             tuple(map(is_float, leaves)),

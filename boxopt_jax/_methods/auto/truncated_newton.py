@@ -17,6 +17,7 @@ from boxopt_jax._numerics.progress import Records, newton_decrease, retreat
 
 _ARMIJO = 1e-4
 _TRIALS = 40
+_TIGHT = 1e-3  # the least forcing term while all goes well
 _RESCALE = 4 * PROBES  # products between two estimates of the scaling
 
 
@@ -43,6 +44,7 @@ class _Search(NamedTuple):
     length: Array
     number: Array
     accepted: Array
+    blocked: Array  # whether a trial was unusable
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,9 +87,17 @@ class TruncatedNewton(Stage):
         # Eisenstat and Walker: solve as well as the model turned out to predict the gradient.
         missed = scale * jnp.where(free, run.point.gradient - inner.iterate.residual, 0)
         forcing = jnp.sqrt(dot(missed, missed) / dot(scale**2 * gradient, gradient))
-        forcing = jnp.clip(jnp.nan_to_num(forcing), 1e-3, 0.3)
+        forcing = jnp.clip(jnp.nan_to_num(forcing), _TIGHT, 0.3)
+        # A rough direction may lead into a wall of NaN, or nowhere, where the true one does not.
+        troubled = search.blocked | ~search.accepted | (region.records.idle > 1)
+        forcing = jnp.where(troubled, jnp.clip(0.1 * region.forcing, _TIGHT**2, _TIGHT), forcing)
+        wider = jnp.minimum(
+            4 * region.radius, 4 * largest(jnp.maximum(jnp.abs(here.x), jnp.abs(direction)) / scale)
+        )
+        radius = jnp.where(search.blocked | ~search.accepted, wider, radius)
+        stuck = ~search.accepted & (region.forcing <= _TIGHT)
         newton_step = jnp.where(inner.cut, jnp.inf, direction)
-        run, records = conclude(problem, run, region.records, newton_step, ~search.accepted)
+        run, records = conclude(problem, run, region.records, newton_step, stuck)
         return run, region._replace(radius=radius, forcing=forcing, records=records)
 
 
@@ -135,7 +145,9 @@ def _search(problem: Problem, point: Point, counts: Counts, direction: Array) ->
         accepted = (slope < 0) & (gain >= -_ARMIJO * slope)
         length = state.length * jnp.where(accepted, 1, retreat(slope, gain, state.number))
         number = jnp.where(jnp.all(trial.x == point.x), _TRIALS, state.number + 1)
-        return _Search(select(accepted, trial, point), counts, length, number, accepted)
+        blocked = state.blocked | ~trial.usable
+        return _Search(select(accepted, trial, point), counts, length, number, accepted, blocked)
 
-    first = _Search(point, counts, jnp.ones((), problem.dtype), jnp.int32(0), jnp.asarray(False))
+    no = jnp.asarray(False)
+    first = _Search(point, counts, jnp.ones((), problem.dtype), jnp.int32(0), no, no)
     return lax.while_loop(unfinished, attempt, first)

@@ -1,0 +1,57 @@
+"""The stages of the default method that small problems do not reach."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import boxopt_jax as bx
+from benchmarks import stress
+from tests.hard_cases import valley
+
+N = 300
+
+
+def string(x, solution, force, unit, stiffness):
+    """A quadratic that is least at `solution`, if bounds take up `force`."""
+    z = (x - solution) / unit
+    return stiffness * jnp.sum(jnp.diff(jnp.pad(z, 1)) ** 2) + force @ z
+
+
+def test_large_quadratics_whatever_their_units_and_curvature(dtype):
+    rng = np.random.default_rng(0)
+    held = rng.random(N) < 0.1
+    force, shape = held * rng.random(N), 2 + np.sin(np.arange(N) / 20)
+
+    def solve(unit, stiffness, lower, upper, **options):
+        args = tuple(np.asarray(a, dtype) for a in (shape * unit, force, unit, stiffness))
+        box = bx.Box(np.asarray(lower * unit, dtype), np.asarray(upper * unit, dtype))
+        return bx.minimize(string, np.asarray(3 * unit, dtype), args, bounds=box, **options)
+
+    floor, ones = np.where(held, shape, 0), np.ones(N)
+    for unit in (ones, 10 ** rng.uniform(-3, 3, N)):
+        result = solve(unit, 1, floor, np.inf)
+        assert result.success and result.nhev < 5 * N
+        np.testing.assert_allclose(result.x / unit, shape, atol=np.finfo(dtype).eps ** 0.4)
+    concave = solve(ones, -1, floor, 4)
+    assert concave.success and np.all(concave.active_mask * concave.jac < 0)
+    assert solve(ones, -1, floor, np.inf).status == bx.Status.UNBOUNDED
+    for cap in (2, 3, 10, 70, 80):
+        capped = solve(ones, 1, floor, np.inf, max_evals=cap)
+        assert capped.status == bx.Status.MAX_EVALS and capped.nfev + capped.nhev <= cap
+
+
+@pytest.mark.parametrize("size", [50, 160])
+def test_larger_random_problems_reach_their_known_solutions(size):
+    problems = stress.generate(0, 12, size, "float64")
+    for p in map(stress.Instance._make, zip(*problems, strict=True)):
+        result = bx.minimize(stress.objective, p.start, (p,), bounds=bx.Box(p.lower, p.upper))
+        if result.success:
+            assert stress.error(result.x, p) <= stress.allowed_error("float64")
+        else:  # without a matrix, wild units on top of such conditioning may be too much
+            assert size > 150 and np.linalg.cond(p.matrix) > 1e6 and np.ptp(p.unit) > 0
+
+
+def test_corrections_follow_a_curved_valley_in_few_iterations():
+    """Uncorrected Newton steps take over 2,000 iterations here."""
+    result = bx.minimize(valley, [-1.0, 2.0], (1e8,))
+    assert result.success and result.nit < 600
