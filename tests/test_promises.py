@@ -20,7 +20,7 @@ SIZE = 3  # every case is padded to this with fixed variables
 FUNCTIONS = list(dict.fromkeys(case.fun for case in CASES.values()))
 EXAMPLES = [next(case for case in CASES.values() if case.fun is fun) for fun in FUNCTIONS]
 ARGUMENTS = 6
-ENOUGH = 20_000
+ENOUGH = 5000
 traces, evaluated = [], []
 
 

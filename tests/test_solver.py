@@ -23,17 +23,20 @@ def first():
     return SOLVER.init(START, ARGS, bounds=BOX)
 
 
-def test_stepping_gives_the_iterates_of_run_and_of_minimize(first):
+def test_stepping_gives_the_iterates_of_run_and_of_minimize():
+    # Two compiled programs round differently, which a steep valley would magnify at every step.
+    args = (np.float64(1),)
+    first = SOLVER.init(START, args, bounds=BOX)
     state, nit = first, 0
     assert SOLVER.result(state).status == bx.Status.RUNNING
     while not state.done:
-        state = SOLVER.step(state, ARGS)
+        state = SOLVER.step(state, args)
         result = SOLVER.result(state)
         assert result.nit - nit in (0, 1)
         nit = result.nit
     assert result.success
-    whole = bx.minimize(valley, START, ARGS, bounds=BOX, history=80)
-    for other in (SOLVER.result(SOLVER.run(first, ARGS)), whole):
+    whole = bx.minimize(valley, START, args, bounds=BOX, history=80)
+    for other in (SOLVER.result(SOLVER.run(first, args)), whole):
         assert (other.nit, other.nfev) == (result.nit, result.nfev)
         np.testing.assert_allclose(other.history.fun, result.history.fun, rtol=1e-9)
 
