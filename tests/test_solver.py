@@ -25,8 +25,9 @@ def first():
 
 def test_stepping_gives_the_iterates_of_run_and_of_minimize():
     # Two compiled programs round differently, which a steep valley would magnify at every step.
-    args = (np.float64(1),)
-    first = SOLVER.init(START, args, bounds=BOX)
+    # In this box the run also passes through both stages.
+    args, box = (np.float64(1),), bx.Box(-2.0, [2.0, 0.5])
+    first = SOLVER.init(START, args, bounds=box)
     state, nit = first, 0
     assert SOLVER.result(state).status == bx.Status.RUNNING
     while not state.done:
@@ -35,7 +36,8 @@ def test_stepping_gives_the_iterates_of_run_and_of_minimize():
         assert result.nit - nit in (0, 1)
         nit = result.nit
     assert result.success
-    whole = bx.minimize(valley, START, args, bounds=BOX, history=80)
+    assert result.nhev > 0
+    whole = bx.minimize(valley, START, args, bounds=box, history=80)
     for other in (SOLVER.result(SOLVER.run(first, args)), whole):
         assert (other.nit, other.nfev) == (result.nit, result.nfev)
         np.testing.assert_allclose(other.history.fun, result.history.fun, rtol=1e-9)

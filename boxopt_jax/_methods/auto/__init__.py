@@ -29,7 +29,7 @@ class Auto(Method):
         if n <= _DENSE_QUASI_NEWTON:
             return QuasiNewton(DenseInverse(), budget=40 + 10 * n), newton
         if n <= _DENSE_NEWTON:
-            return QuasiNewton(LimitedInverse(), budget=200 + 4 * n), newton
+            return QuasiNewton(LimitedInverse(), budget=200 + 15 * n, patience=2 * n), newton
         return QuasiNewton(LimitedInverse(), budget=1000 + 6 * n, patience=300), newton
 
     def _applies_default_test(self, problem: Problem) -> bool:
