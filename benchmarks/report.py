@@ -167,7 +167,7 @@ def _cutest(folder):
                     *against,
                 ]
             )
-    header = "Set|Solver|Solved|False successes|Cost / SciPy|Speed / SciPy|f better / same / worse"
+    header = "Set|Solver|Solved|False claims|Cost / SciPy|Speed / SciPy|f better / same / worse"
     text = _table("CUTEst", header, rows)
 
     series = {solver: own for solver in solvers if (own := cutest.load(folder, "bounded", solver))}

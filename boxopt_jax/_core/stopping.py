@@ -14,12 +14,11 @@ from jax import Array, lax
 from boxopt_jax._core.problem import Counts, Problem
 from boxopt_jax._core.run import Run
 from boxopt_jax._core.status import Status
-from boxopt_jax._core.trees import dot, scrambled
+from boxopt_jax._core.trees import dot, scrambled, uneven
 
 _MOVE = (1e-8, 4e-6)  # the tiny move as a share of |x_i|, in double and in single precision
 _TINY = 5  # a Newton step of up to this many moves does not matter
 _PROBES = 4  # downhill, mixed signs, and the mirror image of each
-_GOLDEN = 0.6180339887498949  # its multiples give uneven weights that share no pattern with H
 _ROUNDING = 8  # a slope is noise if a move of this many rounding errors outweighs it
 _POLE = 1e-3  # at a minimum, a tiny move changes f by far less than this share of it
 
@@ -71,9 +70,8 @@ def confirm(problem: Problem, run: Run, wanted: Array, stalled: Array, settled: 
     # A settled point may lie a tiny Newton step from the solution, and a probe must reach past it.
     move = resolution(problem, run, stalled) * jnp.where(settled & ~stalled, 4 * _TINY, 1)
     pinned = is_pinned(problem, run, resolution(problem, run))
-    index = jnp.arange(problem.size)
-    uneven = (1 - 0.5 * ((index * _GOLDEN) % 1)).astype(x.dtype)
-    downhill = jnp.where(gradient > 0, -1, 1) * jnp.where(pinned, 0, uneven * move)
+    weights = 1 - 0.5 * uneven(problem.size, x.dtype)
+    downhill = jnp.where(gradient > 0, -1, 1) * jnp.where(pinned, 0, weights * move)
     margin = jnp.where(settled, 2, problem.by_precision(*_MOVE) / (_ROUNDING * problem.eps))
     margin = margin * jnp.where(stalled & ~settled, 4, 1)
     at_pole = (run.point.value < 0) & (dot(gradient, downhill) < _POLE * run.point.value)

@@ -113,3 +113,8 @@ def scrambled(size: int) -> Array:
     """Fixed booleans that follow no pattern which a matrix might share. The first two differ."""
     mixed = jnp.arange(1, size + 1, dtype=jnp.uint32) * jnp.uint32(2654435761)
     return ((mixed ^ (mixed >> 15)) * jnp.uint32(2246822519)) >> 31 == 1
+
+
+def uneven(size: int, dtype: Any) -> Array:
+    """Fixed numbers in [0, 1) that follow no such pattern either: multiples of the golden ratio."""
+    return ((jnp.arange(size) * 0.6180339887498949) % 1).astype(dtype)

@@ -12,8 +12,9 @@ from jax import Array
 
 from boxopt_jax._core.problem import Problem
 from boxopt_jax._core.run import Run, Stage
-from boxopt_jax._core.trees import largest, sums
+from boxopt_jax._core.trees import sums
 from boxopt_jax._methods.auto.inverse_hessians import Pair
+from boxopt_jax._numerics.compact import first_scale
 from boxopt_jax._numerics.progress import decrease_from, noise, retreat
 
 _ARMIJO = 1e-4
@@ -48,7 +49,7 @@ class QuasiNewton(Stage):
     def init(self, problem: Problem, run: Run) -> Search:
         curvature = self.inverse.empty(problem.size, problem.dtype)
         gradient = _free_gradient(problem, run)
-        length, zero = _first_length(problem, run, gradient), jnp.int32(0)
+        length, zero = 1 / first_scale(problem, run.point), jnp.int32(0)
         return Search(curvature, -gradient, length, zero, zero)
 
     def resume(self, problem: Problem, run: Run, memory: Search, earlier: Search) -> Search:
@@ -106,11 +107,3 @@ def _downhill(problem: Problem, run: Run, product: Array) -> Array:
 
 def _free_gradient(problem: Problem, run: Run) -> Array:
     return jnp.where(problem.box.is_held(run.point.x, run.point.gradient), 0, run.point.gradient)
-
-
-def _first_length(problem: Problem, run: Run, gradient: Array) -> Array:
-    """With no curvature known, a step of length one, or less in a small box, or more far out."""
-    width = largest(jnp.where(gradient == 0, 0, problem.box.upper - problem.box.lower))
-    distance = jnp.minimum(jnp.maximum(1, 1e-3 * largest(run.point.x)), width)
-    size = largest(gradient)
-    return distance / size / jnp.linalg.norm(gradient / size)

@@ -7,14 +7,13 @@ from jax import Array, lax
 
 from boxopt_jax._core.problem import Counts, Problem
 from boxopt_jax._core.run import Run
-from boxopt_jax._core.trees import largest
+from boxopt_jax._core.trees import largest, uneven
 from boxopt_jax._methods.noptiq import inequalities
 from boxopt_jax._methods.noptiq.barrier import Barrier, Iterate
 from boxopt_jax._methods.noptiq.inequalities import Normals, Sample
 
 _PUSH = 0.01  # the least distance of the first iterate from a bound, in units of x
 _RETREATS = 12  # each to a tenth of the push, where the functions are not finite
-_GOLDEN = 0.6180339887498949  # its multiples share no symmetry with the problem
 _CLEAR = 1e-3  # a constraint is soft unless it holds by this many of its units
 _SOFTNESS = 0.03  # the first a, in units of the constraint
 _FAR = 30  # a violation of this many a shows that the shift costs too little
@@ -41,8 +40,8 @@ def interior_sample(problem: Problem, run: Run) -> tuple[Sample, Counts]:
     push = _PUSH * inequalities.unit(problem, x)
     target = jnp.clip(x, lower + push, upper - push)
     if run.dual is not None:
-        uneven = (0.5 - 0.4 * ((jnp.arange(len(x)) * _GOLDEN) % 1)).astype(x.dtype)
-        target += jnp.where(jnp.any(run.dual.values <= 0), uneven * push, 0)
+        shares = 0.5 - 0.4 * uneven(len(x), x.dtype)
+        target += jnp.where(jnp.any(run.dual.values <= 0), shares * push, 0)
 
     def unfinished(state: tuple[Sample, Counts, Array]) -> Array:
         sample, counts, share = state
