@@ -111,6 +111,7 @@ def variants(name, quick):
         "lbfgsb": median_seconds(batched(ours(work, method="lbfgsb"), work.head(256))[0], 3) / 256,
     }
     with jax.enable_x64(False):
+        work = workloads.BATCHES[name]()  # JAX has cached the first one's constants in float64
         figures["float32 solved"] = float(batched(ours(work, tol=None), work)[0]().success.mean())
     return figures
 

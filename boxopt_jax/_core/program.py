@@ -219,7 +219,12 @@ def make_program(flat: Callable[..., PyTree], *inputs: Any) -> tuple[Program, li
         return leaves
 
     closed, shapes = jax.make_jaxpr(arrays, return_shape=True)(*inputs)
-    constants = list(closed.consts)
+    # While its wrapper of a NumPy constant lives, JAX reuses it even in the other precision, and
+    # then fails. A kept trace must not keep the wrapper alive.
+    constants = [
+        c if isinstance(c, jax.Array) or jax.typeof(c).weak_type else np.array(c)
+        for c in closed.consts
+    ]
     # In newer JAX a jaxpr holds its constants, and a kept program must not hold tracers.
     jaxpr = closed.with_consts([]) if hasattr(closed, "with_consts") else closed.jaxpr
     return Program(jaxpr, len(constants), skeletons[0], shapes), constants

@@ -88,3 +88,11 @@ def test_least_squares_problems_share_their_hessian_under_vmap():
 
     shared = jax.vmap(product, out_axes=None)(jnp.ones((2, 3)), jnp.ones((2, 5)))
     np.testing.assert_allclose(shared, 2 * matrix.T @ matrix @ np.ones(3))
+
+
+def test_a_closure_over_numpy_data_works_in_both_precisions():
+    data = np.arange(3.0)
+    fun = lambda x: jnp.sum((data - x) ** 2)
+    assert value(fun) == 2
+    with jax.enable_x64(False):
+        assert value(fun) == 2
