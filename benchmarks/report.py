@@ -171,7 +171,7 @@ def _cutest(folder):
     text = _table("CUTEst", header, rows)
 
     series = {solver: own for solver in solvers if (own := cutest.load(folder, "bounded", solver))}
-    if len(series) < 2:
+    if len(series) < 2 or not comparisons.shared_names(series):
         return text
     plots.profiles(series, folder / "profiles.png")
     names, first = comparisons.shared_names(series), next(iter(series.values()))
