@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import boxopt_jax as bx
+from boxopt_jax._methods import METHODS
 
 START, BOX, ARGS = np.array([-1.0, 2.0]), bx.Box(-2.0, [0.8, 2.0]), (np.float64(100),)
 TRACES = []
@@ -108,3 +109,15 @@ def test_a_warm_start_must_be_a_state_of_the_same_shape(first):
         SOLVER.init(START, ARGS, warm_start=START)
     with pytest.raises(ValueError, match="another size"):
         SOLVER.init(np.zeros(3), ARGS, warm_start=first)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_every_method_keeps_the_structure_of_its_state(method):
+    """`scan` and warm starts need that. Tracing alone shows it."""
+    solver = bx.solver(valley, method=method)
+
+    def states():
+        cold = solver.init(START, ARGS, bounds=BOX)
+        return cold, solver.init(START, ARGS, bounds=BOX, warm_start=solver.step(cold, ARGS))
+
+    chex.assert_trees_all_equal_shapes_and_dtypes(*jax.eval_shape(states))
