@@ -78,6 +78,10 @@ class FlatBox(NamedTuple):
         """The variables on a bound whose slope does not lead inside. Fixed ones always are."""
         return ((x <= self.lower) & (gradient >= 0)) | ((x >= self.upper) & (gradient <= 0))
 
+    def unit(self, x: Array) -> Array:
+        """A size for each variable: |x|, but at least one, or the width of a narrower box."""
+        return jnp.maximum(jnp.abs(x), jnp.minimum(1, self.upper - self.lower))
+
     def breakpoints(self, x: Array, direction: Array) -> Array:
         """For each variable, the step along `direction` at which it meets a bound, or ∞."""
         room = jnp.where(direction > 0, self.upper, self.lower) - x

@@ -66,8 +66,7 @@ def start(plan: Plan, problem: Problem, x0: Array) -> Run:
         # A finite value with an infinite slope into the box, as x·ln x has at 0, is no fault of
         # the start. A second attempt moves off the bounds.
         x = state.point.x
-        unit = jnp.maximum(jnp.abs(x), jnp.minimum(1, box.upper - box.lower))
-        x = problem.feasible(box.nudge(x, state.number * problem.eps**0.5 * unit))
+        x = problem.feasible(box.nudge(x, state.number * problem.eps**0.5 * box.unit(x)))
         raw = Point(x, *objective.value_and_gradient(x, problem.parameters))
         on_bound = jnp.any(~box.is_interior(x) & (box.lower < box.upper))
         again = ~problem.screen(raw).usable & jnp.isfinite(raw.value) & on_bound

@@ -38,9 +38,9 @@ def test_by_an_argument_and_by_bounds():
     assert by_p[0] == 0
 
 
-def exponential(p, method="auto"):
+def exponential(p):
     fun = lambda v: jnp.exp(v[0]) - p * v[0] + (v[1] - p) ** 2
-    result = solve(fun, np.zeros(2), bounds=bx.Box([-5, 0], [5, 1]), method=method)
+    result = solve(fun, np.zeros(2), bounds=bx.Box([-5, 0], [5, 1]))
     return jnp.array([result.x[0], result.fun])
 
 

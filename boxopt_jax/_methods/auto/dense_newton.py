@@ -177,7 +177,7 @@ def _next_shift(stride: _Stride, number: Array) -> Array:
 
 def _weights(problem: Problem, point: Point, hessian: Array) -> Array:
     """Each variable's curvature, raised where the Hessian's diagonal says too little."""
-    unit = jnp.maximum(jnp.abs(point.x), jnp.minimum(1, problem.box.upper - problem.box.lower))
+    unit = problem.box.unit(point.x)
     held = problem.box.is_held(point.x, point.gradient)
     weights = jnp.maximum(jnp.abs(jnp.diagonal(hessian)), jnp.abs(point.gradient) / unit)
     usable = (weights > 1e3 * jnp.finfo(weights.dtype).tiny) & (weights < jnp.inf)
