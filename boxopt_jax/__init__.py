@@ -4,7 +4,9 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from boxopt_jax._batch import minimize_batch
+from boxopt_jax._api.minimize import minimize
+from boxopt_jax._api.minimize_batch import minimize_batch
+from boxopt_jax._api.solver import solver
 from boxopt_jax._core.box import Box
 from boxopt_jax._core.result import Result
 from boxopt_jax._core.status import Status
@@ -15,8 +17,6 @@ from boxopt_jax._methods.noontime import NOONTIME
 from boxopt_jax._methods.noptiq import NOPTIQ
 from boxopt_jax._methods.spg import SPG
 from boxopt_jax._methods.trdc import TRDC
-from boxopt_jax._minimize import minimize
-from boxopt_jax._solver import solver
 
 if TYPE_CHECKING:
     from boxopt_jax import plot as plot

@@ -11,7 +11,6 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from boxopt_jax._core.box import Box
-from boxopt_jax._core.program import Program
 from boxopt_jax._core.run import Method
 from boxopt_jax._methods import METHODS
 from boxopt_jax._scipy import driver
@@ -20,6 +19,7 @@ from boxopt_jax._scipy.functions import Functions, traced
 from boxopt_jax._scipy.host import Host
 from boxopt_jax._scipy.options import Options, check_unused, flat_bounds, named_method
 from boxopt_jax._scipy.outcome import to_optimize_result
+from boxopt_jax._tracing.program import Program
 
 __all__ = ["minimize"]
 

@@ -9,7 +9,7 @@ import optax
 from jax import Array, lax
 
 from boxopt_jax._core.box import Box, Sides, as_box, leaf_bounds
-from boxopt_jax._core.trees import PyTree, is_traced
+from boxopt_jax._tracing.leaves import PyTree, is_traced
 
 __all__ = ["projected"]
 

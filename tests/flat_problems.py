@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import boxopt_jax as bx
+from boxopt_jax._api.inputs import Request
 from boxopt_jax._core.problem import Counts
-from boxopt_jax._core.structure import equations
-from boxopt_jax._inputs import Request
+from boxopt_jax._tracing.structure import equations
 
 
 def flat_problem(fun, x, args=(), lower=None, upper=None, *, tol=None, max_evals=10_000):

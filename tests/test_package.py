@@ -11,7 +11,7 @@ import boxopt_jax as bx
 
 pytestmark = pytest.mark.quick
 ROOT = Path(bx.__file__).parent
-LAYERS = ["_core", "_numerics", "_methods", "_engine"]  # all else is above them
+LAYERS = ["_tracing", "_core", "_numerics", "_methods", "_engine"]  # all else is above them
 
 
 def layer(part):

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from boxopt_jax._core.layout import as_parameters
-from boxopt_jax._core.trees import PyTree, is_array, is_float, is_numeric, is_traced
+from boxopt_jax._tracing.leaves import PyTree, is_array, is_float, is_numeric, is_traced
 
 
 @jax.tree_util.register_dataclass

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from boxopt_jax._core.trees import (
+from boxopt_jax._tracing.leaves import (
     PyTree,
     Skeleton,
     is_array,

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from boxopt_jax._core import structure
 from boxopt_jax._core.layout import Layout
-from boxopt_jax._core.program import Program
-from boxopt_jax._core.trees import PyTree, Skeleton, is_numeric, split
+from boxopt_jax._tracing import structure
+from boxopt_jax._tracing.leaves import PyTree, Skeleton, is_numeric, split
+from boxopt_jax._tracing.program import Program
 
 
 class Parameters(NamedTuple):
@@ -73,24 +73,22 @@ class Objective:
         for mode in ("forward", "reverse"):
             try:
                 product = jax.make_jaxpr(lambda x, p, m=mode: self._product(m, x, p)(x))
-                jaxpr = product(x, parameters).jaxpr
+                traced = product(x, parameters)
             except (TypeError, ValueError, NotImplementedError):
                 continue
-            if all(eqn.primitive.name != "custom_lin" for eqn in structure.equations(jaxpr)):
+            if structure.can_run(traced):
                 return mode
         return None
 
     @functools.cached_property
     def is_quadratic(self) -> bool:
         """Whether the program shows that the gradient is affine in x."""
-        jaxpr = self._gradient_jaxpr.jaxpr
-        inputs = [1] + [0] * (len(jaxpr.invars) - 1)
-        return not jaxpr.effects and structure.degrees(jaxpr, inputs)[0] <= 1
+        return structure.is_affine(self._gradient_jaxpr)
 
     @functools.cached_property
     def footprint(self) -> int:
         """The number of elements in the largest array that one gradient computes."""
-        return structure.footprint(self._gradient_jaxpr.jaxpr)
+        return structure.footprint(self._gradient_jaxpr)
 
     @functools.cached_property
     def aux_skeleton(self) -> Skeleton:
@@ -115,9 +113,8 @@ class Objective:
 
     @functools.cached_property
     def _linear_gradient(self) -> Callable[[Array, Parameters], Array]:
-        closed = self._gradient_jaxpr
-        jaxpr = structure.without_first_powers(closed.jaxpr)
-        return lambda x, p: jax.core.eval_jaxpr(jaxpr, closed.consts, x, *jax.tree.leaves(p))[0]
+        gradient = structure.without_first_powers(self._gradient_jaxpr)
+        return lambda x, parameters: gradient(x, *jax.tree.leaves(parameters))[0]
 
     @functools.cached_property
     def _value_and_gradient(self) -> Callable[[Array, Parameters], tuple[Array, Array, Any]]:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from boxopt_jax._core.status import Status, explain
-from boxopt_jax._core.trees import PyTree, is_array, is_traced
+from boxopt_jax._tracing.leaves import PyTree, is_array, is_traced
 
 
 class Multipliers(NamedTuple):

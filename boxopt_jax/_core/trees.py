@@ -1,40 +1,14 @@
-"""Small operations on pytrees."""
+"""Small operations on pytrees and vectors, inside a solve."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-PyTree = Any
 T = TypeVar("T")
-
-
-def is_array(leaf: Any) -> bool:
-    """Whether `leaf` is a JAX array or a NumPy value that JAX can hold."""
-    if isinstance(leaf, np.ndarray | np.generic):
-        return leaf.dtype.kind not in "OSUMm"
-    return isinstance(leaf, jax.Array)
-
-
-def is_numeric(leaf: Any) -> bool:
-    """Whether `leaf` is an array or a Python number."""
-    return is_array(leaf) or isinstance(leaf, int | float | complex)
-
-
-def is_float(leaf: Any) -> bool:
-    """Whether `leaf` holds real floating-point numbers."""
-    if is_array(leaf):
-        return jnp.issubdtype(leaf.dtype, jnp.floating)
-    return isinstance(leaf, float)
-
-
-def is_traced(*leaves: Any) -> bool:
-    """Whether any of the values is hidden from Python by a JAX transformation."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
 
 
 def select(condition: ArrayLike, if_true: T, if_false: T) -> T:
@@ -53,44 +27,6 @@ def when(condition: ArrayLike, change: Callable[[T], T], state: T) -> T:
         lambda carry: (jnp.asarray(False), change(carry[1])),
         (jnp.asarray(condition), state),
     )[1]
-
-
-class _Constant:
-    """A leaf that is no array, compared by value where it has a hash and by identity otherwise."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-        try:
-            hash(value)
-            self._key = (type(value), value)
-        except TypeError:
-            self._key = (type(value), id(value))
-
-    def __hash__(self) -> int:
-        return hash(self._key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Constant) and self._key == other._key
-
-
-class Skeleton(NamedTuple):
-    """The hashable remainder of a pytree from which some leaves were taken."""
-
-    treedef: Any
-    constants: tuple[_Constant | None, ...]  # None where a leaf was taken
-
-    def fill(self, leaves: Sequence[Any]) -> PyTree:
-        """The pytree, with `leaves` in the places of those taken."""
-        taken = iter(leaves)
-        return self.treedef.unflatten([c.value if c else next(taken) for c in self.constants])
-
-
-def split(tree: PyTree, take: Callable[[Any], bool] = is_array) -> tuple[list[Any], Skeleton]:
-    """Separate the leaves that JAX should trace from the rest."""
-    leaves, treedef = jax.tree.flatten(tree)
-    constants = tuple(None if take(leaf) else _Constant(leaf) for leaf in leaves)
-    taken = [leaf for leaf, constant in zip(leaves, constants, strict=True) if constant is None]
-    return taken, Skeleton(treedef, constants)
 
 
 def largest(vector: Array) -> Array:

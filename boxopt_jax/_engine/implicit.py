@@ -20,10 +20,10 @@ from boxopt_jax._core.objective import Objective, Parameters
 from boxopt_jax._core.problem import Problem
 from boxopt_jax._core.run import Run
 from boxopt_jax._core.status import Status
-from boxopt_jax._core.trees import PyTree, is_float
 from boxopt_jax._engine.linear_solve import solve_free
 from boxopt_jax._engine.loop import settings
 from boxopt_jax._engine.outcome import active_sides
+from boxopt_jax._tracing.leaves import PyTree, is_float
 
 Solve = Callable[[Problem, Array], Run]
 

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from boxopt_jax._core import kernel
 from boxopt_jax._core.trees import largest
 from boxopt_jax._numerics import dense
 from boxopt_jax._numerics.minres import minres
+from boxopt_jax._tracing import kernel
 
 _DENSE_LIMIT = 200  # unknowns; above it no matrix is formed
 _RESIDUAL = (1e-6, 1e-2)  # the largest that passes, over the right side; in double and single

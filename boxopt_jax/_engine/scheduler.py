@@ -14,13 +14,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from boxopt_jax._core import kernel
 from boxopt_jax._core.problem import Problem
 from boxopt_jax._core.run import Run, Stage
 from boxopt_jax._core.trees import select
 from boxopt_jax._engine import loop
 from boxopt_jax._engine.loop import Plan
 from boxopt_jax._engine.table import Table
+from boxopt_jax._tracing import kernel
 
 # (most lanes, most elements in the objective's largest array over all lanes). On a CPU the window
 # should stay in cache; an accelerator needs far more work in each kernel.

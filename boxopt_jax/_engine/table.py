@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from boxopt_jax._core.trees import PyTree
+from boxopt_jax._tracing.leaves import PyTree
 
 
 @jax.tree_util.register_dataclass

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from boxopt_jax._api.solver import Solver, State, solver
 from boxopt_jax._core.box import Box
-from boxopt_jax._core.program import Program
 from boxopt_jax._core.result import Result
 from boxopt_jax._core.run import Method
 from boxopt_jax._core.trees import dot, largest
 from boxopt_jax._numerics.limited_memory import Pairs
-from boxopt_jax._solver import Solver, State, solver
+from boxopt_jax._tracing.program import Program
 
 # The default method has no Wolfe search, so one short step says less than it does in SciPy.
 _SMALL_FALLS = 2

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from boxopt_jax._core.program import Program, trace
+from boxopt_jax._tracing.program import Program, trace
 
 # Functions that were seen to compute with JAX and to keep nothing.
 _vetted: weakref.WeakSet[Any] = weakref.WeakSet()

@@ -16,9 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from boxopt_jax._core.program import Program, trace
 from boxopt_jax._scipy.differences import Differences
 from boxopt_jax._scipy.functions import Functions
+from boxopt_jax._tracing.program import Program, trace
 
 _tickets = itertools.count()
 _serving: dict[int, "Host"] = {}

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeWarning
 
+from boxopt_jax._api.inputs import checked_count
 from boxopt_jax._core.box import Box, leaf_bounds
 from boxopt_jax._core.run import Method
-from boxopt_jax._inputs import checked_count
 from boxopt_jax._methods import METHODS, resolve
 
 _SCIPY_METHODS = (

@@ -17,7 +17,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from boxopt_jax._core.trees import PyTree, is_array, is_numeric, is_traced, split
+from boxopt_jax._tracing.leaves import PyTree, is_array, is_numeric, is_traced, split
 
 
 class Program:

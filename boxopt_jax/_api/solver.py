@@ -8,16 +8,17 @@ from typing import Any, TypeVar
 import jax
 from jax import Array, lax
 
+from boxopt_jax._api.inputs import Inputs, Request, make_plan
 from boxopt_jax._core.objective import Objective, Parameters
 from boxopt_jax._core.problem import FlatBox, Limits, Problem
 from boxopt_jax._core.result import Result
 from boxopt_jax._core.run import Method, Run
-from boxopt_jax._core.trees import PyTree, select
+from boxopt_jax._core.trees import select
 from boxopt_jax._engine import loop
 from boxopt_jax._engine.loop import Plan
 from boxopt_jax._engine.outcome import to_result
-from boxopt_jax._inputs import Inputs, Request, make_plan
 from boxopt_jax._methods.auto import Auto
+from boxopt_jax._tracing.leaves import PyTree
 
 T = TypeVar("T")
 

@@ -7,16 +7,16 @@ from typing import Any
 import jax
 from jax import Array
 
+from boxopt_jax._api.inputs import Inputs, Request, make_plan
 from boxopt_jax._core.objective import Objective
 from boxopt_jax._core.problem import Problem
 from boxopt_jax._core.result import Result
 from boxopt_jax._core.run import Method, Run
-from boxopt_jax._core.trees import PyTree, Skeleton, split
 from boxopt_jax._engine.implicit import differentiable
 from boxopt_jax._engine.loop import Plan, settings
 from boxopt_jax._engine.outcome import to_result
 from boxopt_jax._engine.scheduler import scheduled
-from boxopt_jax._inputs import Inputs, Request, make_plan
+from boxopt_jax._tracing.leaves import PyTree, Skeleton, split
 
 
 def minimize(

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from boxopt_jax._inputs import Request
+from boxopt_jax._api.inputs import Request
 
 pytestmark = pytest.mark.quick
 

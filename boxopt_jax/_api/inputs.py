@@ -16,12 +16,12 @@ from boxopt_jax._core.extras import import_extra
 from boxopt_jax._core.layout import Layout, as_parameters
 from boxopt_jax._core.objective import Objective, Parameters
 from boxopt_jax._core.problem import FlatBox, Limits, Problem
-from boxopt_jax._core.program import trace
 from boxopt_jax._core.run import Method
-from boxopt_jax._core.trees import PyTree, is_float, is_numeric, is_traced
 from boxopt_jax._engine.loop import Plan
 from boxopt_jax._engine.observers import Observer
 from boxopt_jax._methods import resolve
+from boxopt_jax._tracing.leaves import PyTree, is_float, is_numeric, is_traced
+from boxopt_jax._tracing.program import trace
 
 _NO_LIMIT = 2**30  # leaves room in an int32 for what one step adds
 

@@ -1,5 +1,6 @@
 """What a jaxpr shows about a computation before it is ever run, and changes to one."""
 
+import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -54,6 +55,18 @@ def footprint(jaxpr: Any) -> int:
     return max(map(math.prod, shapes), default=1)
 
 
+def can_run(closed: Any) -> bool:
+    """False for the forward derivative of a `custom_vjp`, which JAX traces but cannot compile."""
+    return all(eqn.primitive.name != "custom_lin" for eqn in equations(closed.jaxpr))
+
+
+def is_affine(closed: Any) -> bool:
+    """Whether the first output is visibly affine in the first input."""
+    jaxpr = closed.jaxpr
+    inputs = [1] + [0] * (len(jaxpr.invars) - 1)
+    return not jaxpr.effects and degrees(jaxpr, inputs)[0] <= 1
+
+
 def degrees(jaxpr: Any, inputs: Sequence[float]) -> list[float]:
     """Upper bounds on each output's polynomial degree, from the inputs'. Infinite if unknown."""
     known = dict(zip(jaxpr.invars, inputs, strict=True))
@@ -88,7 +101,7 @@ def _degree(eqn: Any, operands: list[float]) -> float:
     return math.inf
 
 
-def without_first_powers(jaxpr: Any) -> Any:
+def without_first_powers(closed: Any) -> Callable[..., list[Any]]:
     """The same computation with each r¹ written as r.
 
     The gradient of r² holds r¹, whose derivative r⁰ seems to depend on r. Under `vmap` that alone
@@ -100,4 +113,4 @@ def without_first_powers(jaxpr: Any) -> Any:
             return eqn.replace(primitive=lax.copy_p, params={})
         return eqn
 
-    return rewrite(jaxpr, simplify)
+    return functools.partial(jax.core.eval_jaxpr, rewrite(closed.jaxpr, simplify), closed.consts)

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import jaxlib.version
 from jax import Array, lax
 
-from boxopt_jax._core import structure
+from boxopt_jax._tracing import structure
 
 _NEWEST = (0, 12, 1)  # the last release of jaxlib on which the tests of this module were run
 _LARGEST = 4000  # elements in one array; from 4096 on, XLA leaves a reduction to a library

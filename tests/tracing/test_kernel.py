@@ -7,7 +7,7 @@ import pytest
 from jax import lax
 
 import boxopt_jax as bx
-from boxopt_jax._core import kernel, structure
+from boxopt_jax._tracing import kernel, structure
 from tests.hard_cases import valley
 
 pytestmark = pytest.mark.quick
