@@ -58,6 +58,7 @@ class Request:
     tol: Any
     max_iter: Any
     max_evals: Any
+    has_squares: bool = False  # whether `fun` returns its usual output and `Squares`, as a pair
 
     def __post_init__(self) -> None:
         if not callable(self.fun):
@@ -85,7 +86,7 @@ class Request:
         # As in SciPy, anything but a plain tuple is a single argument.
         arguments = (others, args if type(args) is tuple else (args,))
         shapes = list(map(jax.ShapeDtypeStruct, layout.shapes, layout.dtypes))
-        options = (layout, bool(self.has_aux), bool(self.value_and_grad))
+        options = (layout, bool(self.has_aux), bool(self.value_and_grad), self.has_squares)
         program, own = trace(_call_objective, self.fun, shapes, arguments, options)
         constraints = None
         theirs: list[Any] = []
@@ -177,9 +178,10 @@ def _pair(output: Any, flag: str, form: str) -> Sequence[Any]:
 
 
 def _call_objective(fun: Callable[..., Any], floats: Any, arguments: Any, options: Any) -> Any:
-    """(value, aux, gradient leaves), whichever of its forms `fun` has."""
-    (others, args), (layout, has_aux, value_and_grad) = arguments, options
+    """(value, aux, gradient leaves, squares), whichever of its forms `fun` has."""
+    (others, args), (layout, has_aux, value_and_grad, has_squares) = arguments, options
     value, aux, gradient = fun(layout.tree(floats, others), *args), None, None
+    value, squares = value if has_squares else (value, None)
     if value_and_grad:
         form = "((value, aux), gradient)" if has_aux else "(value, gradient)"
         value, gradient = _pair(value, "value_and_grad", form)
@@ -196,7 +198,7 @@ def _call_objective(fun: Callable[..., Any], floats: Any, arguments: Any, option
             f"fun must return a real scalar, not {jnp.result_type(value)} of shape "
             f"{np.shape(value)}. Reduce it to one real number, for example with jnp.sum."
         )
-    return jnp.asarray(value), aux, gradient
+    return jnp.asarray(value), aux, gradient, squares
 
 
 def _gradient_leaves(gradient: PyTree, layout: Layout) -> list[Any]:

@@ -26,7 +26,7 @@ class Parameters(NamedTuple):
 class Objective:
     """Traced functions of `(x, parameters)`. Hashable, and holds no arrays."""
 
-    program: Program  # gives (value, aux, gradient leaves or None)
+    program: Program  # gives (value, aux, gradient leaves or None, `Squares` or None)
     constraint_program: Program | None
     layout: Layout
     dtype: Any  # of the flat vector: the finest among the leaves and the value
@@ -35,7 +35,7 @@ class Objective:
 
     def value(self, x: Array, parameters: Parameters) -> tuple[Array, list[Array]]:
         """The value, and the arrays of `aux`."""
-        value, aux, _ = self.program(self.layout.unflatten(x), parameters.objective)
+        value, aux, *_ = self.program(self.layout.unflatten(x), parameters.objective)
         return jnp.asarray(value, self.dtype), list(map(jnp.asarray, split(aux, is_numeric)[0]))
 
     def value_and_gradient(self, x: Array, parameters: Parameters) -> tuple[Array, Array, Any]:
@@ -125,7 +125,9 @@ class Objective:
         @jax.jit  # so that it is differentiated once, however often a method calls it
         def evaluate(x: Array, parameters: Parameters) -> tuple[Array, Array, Any]:
             if self.program.shapes[2] is not None:
-                value, aux, gradient = self.program(self.layout.unflatten(x), parameters.objective)
+                value, aux, gradient, _ = self.program(
+                    self.layout.unflatten(x), parameters.objective
+                )
                 aux = list(map(jnp.asarray, split(aux, is_numeric)[0]))
                 return (
                     jnp.asarray(value, self.dtype),
