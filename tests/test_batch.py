@@ -105,7 +105,7 @@ def test_dense_newton_on_two_devices_does_not_hang(mesh):
         ({"in_axes": (None, 2, None)}, ValueError, "no axis 2"),
         ({"in_axes": (None, 0, None), "chunk_size": 0}, ValueError, "chunk_size"),
         ({"in_axes": (None, 0, None), "bounds": bx.Box(1, 0)}, ValueError, "lower <= upper"),
-        ({"mesh": 2}, TypeError, "make_mesh"),
+        ({"in_axes": (None, 0, None), "mesh": 2}, TypeError, "make_mesh"),
     ],
 )
 def test_mistakes_are_named(arguments, error, words):

@@ -41,10 +41,6 @@ class Batch(NamedTuple):
             )
         return cls(treedef, leaves, list(columns.values()))
 
-    @property
-    def size(self) -> int:
-        return len(self.columns[0])
-
 
 def _leaf_axes(in_axes: Any, inputs: tuple[Any, Any, Any]) -> list[int | None]:
     """One axis for each leaf of the inputs, from a prefix of them."""

@@ -155,6 +155,7 @@ def make_plan(
     callback: Callable[..., Any] | None = None,
     progress: bool = False,
     lanes: int | None = None,
+    starts: int = 1,
 ) -> Plan:
     """The checked options that are fixed at compile time."""
     if callback is not None and not callable(callback):
@@ -168,6 +169,7 @@ def make_plan(
         checked_count("history", history, 0),
         Observer(callback, bool(progress)) if callback is not None or progress else None,
         None if lanes is None else checked_count("lanes", lanes, 1),
+        checked_count("starts", starts, 1),
     )
 
 

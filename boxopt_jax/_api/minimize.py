@@ -16,6 +16,7 @@ from boxopt_jax._engine.implicit import differentiable
 from boxopt_jax._engine.loop import Plan, settings
 from boxopt_jax._engine.outcome import to_result
 from boxopt_jax._engine.scheduler import scheduled
+from boxopt_jax._engine.starts import from_several
 from boxopt_jax._tracing.leaves import PyTree, Skeleton, split
 
 
@@ -37,6 +38,7 @@ def minimize(
     callback: Callable[[Result], Any] | None = None,
     progress: bool = False,
     lanes: int | None = None,
+    starts: int = 1,
 ) -> Result:
     """Find a local minimum of `fun` inside a box.
 
@@ -69,6 +71,8 @@ def minimize(
         progress: Show a tqdm bar. Needs the `progress` extra.
         lanes: How many problems of a `vmap` advance together. None chooses by device and size,
             and on a CPU takes small problems one after another in a single kernel.
+        starts: Solve from `x0` and from `starts − 1` more points, which are spread over the box,
+            and return the best success. The counts add up; the caps hold for each start.
 
     Returns:
         A `Result`. A failure is reported in its `status`, not raised.
@@ -78,7 +82,7 @@ def minimize(
         ValueError: For a mistake in shapes, bounds or options that is visible in Python.
     """
     request = Request(fun, constraints, has_aux, value_and_grad, ad_mode, tol, max_iter, max_evals)
-    plan = make_plan(method, constraints is not None, history, callback, progress, lanes)
+    plan = make_plan(method, constraints is not None, history, callback, progress, lanes, starts)
     objective, inputs, others = request.translate(x0, args, bounds)
     return compiled_solve(plan, objective)(inputs, others)
 
@@ -86,7 +90,7 @@ def minimize(
 @functools.lru_cache(maxsize=128)
 def compiled_solve(plan: Plan, objective: Objective) -> Callable[[Inputs, list[Any]], Result]:
     """The whole solve as one jitted function. Dropping it from this cache frees its code."""
-    schedule = scheduled(plan)
+    schedule = from_several(plan.starts, scheduled(plan))
     skeletons: list[Skeleton] = []
 
     @differentiable

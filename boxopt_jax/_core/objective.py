@@ -109,7 +109,9 @@ class Objective:
 
     @functools.cached_property
     def _gradient_jaxpr(self) -> Any:
-        return jax.make_jaxpr(self.gradient)(*self._examples)
+        # It is kept for later solves, which may run on another mesh.
+        with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
+            return jax.make_jaxpr(self.gradient)(*self._examples)
 
     @functools.cached_property
     def _linear_gradient(self) -> Callable[[Array, Parameters], Array]:

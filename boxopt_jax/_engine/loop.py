@@ -25,6 +25,7 @@ class Plan:
     history: int = 0
     observer: Any = None  # an `Observer`
     lanes: int | None = None
+    starts: int = 1
 
     def stages(self, problem: Problem) -> tuple[Stage, ...]:
         """The method's stages, each with the default stopping test unless it brings its own."""
