@@ -17,6 +17,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from boxopt_jax._tracing import lapack
 from boxopt_jax._tracing.leaves import PyTree, is_array, is_numeric, is_traced, split
 
 
@@ -33,7 +34,11 @@ class Program:
 
     def __call__(self, inputs: Sequence[Any], parameters: Sequence[Any]) -> PyTree:
         constants, arguments = parameters[: self._n_constants], parameters[self._n_constants :]
-        return self._outputs.fill(jax.core.eval_jaxpr(self._jaxpr, constants, *inputs, *arguments))
+        return self._outputs.fill(jax.core.eval_jaxpr(self._safe, constants, *inputs, *arguments))
+
+    @functools.cached_property
+    def _safe(self) -> Any:
+        return lapack.guard(self._jaxpr)
 
     def up_to_rules(self) -> "Program":
         """The same program, equal also to those that differ only in custom derivative rules.

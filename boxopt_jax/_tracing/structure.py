@@ -33,6 +33,10 @@ def rewrite(jaxpr: Any, change: Callable[[Any], Any]) -> Any:
     def inside(item: Any) -> Any:
         if hasattr(item, "map_jaxpr"):
             return item.map_jaxpr(lambda inner: rewrite(inner, change))
+        if hasattr(item, "eqns"):
+            return rewrite(item, change)
+        if hasattr(item, "_make"):  # a named tuple, as of `custom_linear_solve`
+            return item._make(map(inside, item))
         return tuple(map(inside, item)) if type(item) is tuple else item
 
     def one(eqn: Any) -> Any:
