@@ -8,7 +8,6 @@ from tests.compilations import compilations
 
 BOX = bx.Box(-1.0, 1.0)
 CENTRES = np.linspace(-2, 2, 14).reshape(7, 2)
-TRACES = []
 
 
 @pytest.fixture(scope="module")
@@ -17,7 +16,6 @@ def mesh():
 
 
 def distance(x, centre):
-    TRACES.append(None)
     return jnp.sum((x - centre) ** 2)
 
 
@@ -46,12 +44,12 @@ def test_the_callers_own_mesh_and_sharding_are_accepted(mesh):
 
 def test_chunks_share_one_compilation(mesh, capsys):
     solve(CENTRES, mesh=mesh)  # eight problems at a time, as below
-    traces, centres = len(TRACES), np.resize(CENTRES, (29, 2))
+    centres = np.resize(CENTRES, (29, 2))
     with compilations() as events:
         result = solve(centres, bx.Box(-0.5, 0.25), mesh=mesh, chunk_size=9, progress=True)
     assert type(result.x) is np.ndarray
     np.testing.assert_allclose(result.x, np.clip(centres, -0.5, 0.25))
-    assert len(TRACES) == traces and not events
+    assert not events
     assert "29/29" in capsys.readouterr().err
 
 

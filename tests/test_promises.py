@@ -15,6 +15,7 @@ import pytest
 
 import boxopt_jax as bx
 from boxopt_jax._methods import METHODS
+from tests.compilations import compilations
 from tests.hard_cases import CASES
 
 SIZE = 3  # every case is padded to this with fixed variables
@@ -22,7 +23,7 @@ FUNCTIONS = list(dict.fromkeys(case.fun for case in CASES.values()))
 EXAMPLES = [next(case for case in CASES.values() if case.fun is fun) for fun in FUNCTIONS]
 ARGUMENTS = 6
 ENOUGH = 5000
-traces, evaluated = [], []
+evaluated = []
 
 
 @pytest.fixture(params=list(METHODS))
@@ -36,13 +37,13 @@ def call(example, x, numbers):
     return example.fun(x[: len(example.start)], *args)
 
 
+@jax.jit  # which spares each call the tracing of every case
 def plain(x, which, numbers):
     branches = [functools.partial(call, example) for example in EXAMPLES]
     return jax.lax.switch(which, branches, x, numbers)
 
 
 def watched(x, which, numbers):
-    traces.append(None)
     jax.debug.callback(lambda x: evaluated.append(np.array(x)), x)
     return plain(x, which, numbers), {"x": x, "which": which}
 
@@ -162,16 +163,14 @@ def test_an_unbounded_objective_is_no_success(method, dtype):
     assert result.status == bx.Status.UNBOUNDED if method == "auto" else not result.success
 
 
-def test_new_values_trace_and_compile_nothing_and_nothing_is_printed(method, dtype, capfd):
+def test_new_values_compile_nothing_and_nothing_is_printed(method, dtype, capfd):
     solve(method, CASES["quartic"], dtype)
-    count, compiled, settings = len(traces), [], dict(jax.config.values)
-    listener = lambda event, *_, **__: compiled.append(event)
-    jax.monitoring.register_event_duration_secs_listener(listener)
+    settings = dict(jax.config.values)
     x0, args, lower, upper = arrays(CASES["pole"], dtype)
     options = {"method": method, "has_aux": True, "max_iter": 7, "max_evals": 70}
-    bx.minimize(watched, x0, args, bounds=bx.Box(lower, upper), **options)
-    jax.monitoring.unregister_event_duration_listener(listener)
-    assert (len(traces), compiled) == (count, [])
+    with compilations() as compiled:
+        bx.minimize(watched, x0, args, bounds=bx.Box(lower, upper), **options)
+    assert compiled == []
     assert dict(jax.config.values) == settings
     assert tuple(capfd.readouterr()) == ("", "")
 

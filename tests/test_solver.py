@@ -6,13 +6,12 @@ import pytest
 
 import boxopt_jax as bx
 from boxopt_jax._methods import METHODS
+from tests.compilations import compilations
 
 START, BOX, ARGS = np.array([-1.0, 2.0]), bx.Box(-2.0, [0.8, 2.0]), (np.float64(100),)
-TRACES = []
 
 
 def valley(x, steepness):
-    TRACES.append(None)
     return (1 - x[0]) ** 2 + steepness * (x[1] - x[0] ** 2) ** 2
 
 
@@ -62,12 +61,13 @@ def test_a_state_that_is_done_does_not_change(first):
     chex.assert_trees_all_equal(SOLVER.step(done, ARGS), SOLVER.run(done, ARGS), done)
 
 
-def test_new_values_trace_nothing(first):
+def test_new_values_compile_nothing(first):
     SOLVER.run(first, ARGS)
-    traces, args = len(TRACES), (np.float64(3),)
-    state = SOLVER.run(SOLVER.init(START / 2, args, bounds=bx.Box(-1.0, [0.5, 1.0])), args)
+    args = (np.float64(3),)
+    with compilations() as compiled:
+        state = SOLVER.run(SOLVER.init(START / 2, args, bounds=bx.Box(-1.0, [0.5, 1.0])), args)
     np.testing.assert_allclose(SOLVER.result(state).x, [0.5, 0.25])
-    assert len(TRACES) == traces
+    assert compiled == []
 
 
 def test_scan_of_steps_under_vmap():

@@ -67,7 +67,7 @@ def traced(functions: Functions, x: Any) -> tuple[Program, list[Any]] | None:
         if _is_pure_jax(functions, x):
             inputs = [jax.ShapeDtypeStruct(x.shape, x.dtype)]
             program, parameters = trace(call, value_and_gradient, inputs, functions.args, None)
-            return program.up_to_rules(), parameters
+            return program, parameters
     return None
 
 

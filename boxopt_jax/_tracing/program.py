@@ -1,160 +1,56 @@
-"""A user's function as a jaxpr, so that it is traced once and compiled once.
+"""A user's function as a jaxpr, by which its compiled solver is found.
 
-Tracing makes every array that the function closes over an explicit input. That is what lets the
+Every call traces the function anew, since nothing else shows all that it reads. Tracing makes each
+array that it closes over an explicit input. That is what lets new data reuse the compiled code, the
 scheduler batch a closure, and the implicit derivative differentiate by one.
 """
 
-import contextlib
-import copy
+import contextvars
 import functools
-import inspect
-import weakref
-import zlib
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jax.extend import core
 
-from boxopt_jax._tracing import lapack
-from boxopt_jax._tracing.leaves import PyTree, is_array, is_numeric, is_traced, split
+from boxopt_jax._tracing import lapack, literals, structure
+from boxopt_jax._tracing.fingerprint import fingerprint
+from boxopt_jax._tracing.leaves import PyTree, Skeleton, is_array, is_numeric, split
+
+# Inside a trace of ours: whether the user's own call is under `jit`.
+_user_compiles: contextvars.ContextVar[bool | None] = contextvars.ContextVar("jit", default=None)
 
 
 class Program:
     """A traced function of arrays. Two are equal if they compute in the same way."""
 
-    def __init__(self, jaxpr: Any, n_constants: int, outputs: Any, shapes: Any) -> None:
-        self._jaxpr = jaxpr
-        self._n_constants = n_constants
+    def __init__(
+        self, jaxpr: Any, n_vectors: int, n_constants: int, outputs: Skeleton, shapes: Any
+    ) -> None:
+        self._jaxpr = _owning(jaxpr)  # of the constants, inputs, arguments and lifted numbers
+        self._n_vectors = n_vectors  # of lifted numbers, which are the first parameters
+        self._n_constants = n_constants  # which follow them
         self._outputs = outputs
         self.shapes = outputs.fill(shapes)  # the output, with a shape and dtype for each array
-        self._key = (_fingerprint(jaxpr), outputs)
+        self._key = (fingerprint(jaxpr), n_vectors, n_constants, outputs)
         self._hash = hash(self._key)
 
     def __call__(self, inputs: Sequence[Any], parameters: Sequence[Any]) -> PyTree:
-        constants, arguments = parameters[: self._n_constants], parameters[self._n_constants :]
-        return self._outputs.fill(jax.core.eval_jaxpr(self._safe, constants, *inputs, *arguments))
+        first, last = self._n_vectors, self._n_vectors + self._n_constants
+        operands = [*parameters[first:last], *inputs, *parameters[last:]]
+        numbers = literals.unpack(parameters[:first])
+        return self._outputs.fill(jax.core.eval_jaxpr(self._safe, [], *operands, *numbers))
 
     @functools.cached_property
     def _safe(self) -> Any:
         return lapack.guard(self._jaxpr)
-
-    def up_to_rules(self) -> "Program":
-        """The same program, equal also to those that differ only in custom derivative rules.
-
-        Each trace wraps such a rule anew. Ignoring it is safe if the program holds its gradient.
-        """
-        program = copy.copy(self)
-        program._key = (_fingerprint(self._jaxpr, _RULES), self._outputs)
-        program._hash = hash(program._key)
-        return program
 
     def __hash__(self) -> int:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, Program) and self._key == other._key)
-
-
-class _Identity:
-    """Hashes an object by its identity, and keeps it alive so that the identity stays its own."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def __hash__(self) -> int:
-        return id(self.value)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Identity) and self.value is other.value
-
-
-_RULES = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees")
-
-
-def _fingerprint(item: Any, ignored: tuple[str, ...] = ()) -> Hashable:
-    """A value that is equal for two jaxprs only if they are the same computation."""
-    if isinstance(item, tuple | list):
-        return tuple(_fingerprint(part, ignored) for part in item)
-    if not hasattr(item, "eqns"):
-        try:
-            return (id(type(item)), item, hash(item))
-        except TypeError:
-            return _Identity(item)
-    constants = tuple(map(_Identity, getattr(item, "consts", ())))
-    jaxpr = getattr(item, "jaxpr", item)
-    numbers: dict[Any, int] = {}
-
-    def name(atom: Any) -> Hashable:
-        if isinstance(atom, core.Literal):
-            return atom.aval, np.asarray(atom.val).tobytes()
-        return atom.aval, numbers.setdefault(atom, len(numbers))
-
-    inputs = tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))
-    equations = tuple(
-        (
-            eqn.primitive,
-            *map(name, [*eqn.invars, *eqn.outvars]),
-            _fingerprint([pair for pair in eqn.params.items() if pair[0] not in ignored], ignored),
-        )
-        for eqn in jaxpr.eqns
-    )
-    return constants, inputs, equations, tuple(map(name, jaxpr.outvars))
-
-
-def _surroundings(fun: Any) -> Iterator[tuple[Hashable, Any]]:
-    """The names that a function reads from outside its arguments, with their values."""
-    if isinstance(fun, functools.partial):
-        fun = fun.func
-    if not inspect.isfunction(fun):
-        attributes = getattr(getattr(fun, "__self__", fun), "__dict__", {})
-        yield from ((("self", name), value) for name, value in attributes.items())
-        fun = getattr(fun, "__func__", None)
-    if inspect.isfunction(fun):
-        for index, cell in enumerate(fun.__closure__ or ()):
-            with contextlib.suppress(ValueError):  # a cell that is still empty
-                yield index, cell.cell_contents
-        names = fun.__code__.co_names
-        yield from ((name, fun.__globals__[name]) for name in names if name in fun.__globals__)
-
-
-def _snapshot(fun: Any, prefix: tuple[Hashable, ...] = ()) -> dict[Hashable, Hashable]:
-    """The numbers, arrays and functions around `fun`, which a kept trace must not outlive."""
-    seen: dict[Hashable, Hashable] = {}
-    for name, value in _surroundings(fun):
-        if value is not fun and (mark := _mark(value)) is not None:
-            seen[*prefix, name] = mark
-        if inspect.isfunction(value) and not prefix:
-            seen |= _snapshot(value, (name,))
-    return seen
-
-
-def _mark(value: Any) -> Hashable:
-    """Something that changes when the value does, or None for a kind that is not watched."""
-    if isinstance(value, int | float | str):
-        return repr(value)
-    if isinstance(value, np.ndarray) and is_array(value):  # it may be changed in place
-        return _Identity(value), zlib.crc32(
-            np.ascontiguousarray(value).reshape(-1).view(np.uint8).data
-        )
-    if isinstance(value, dict | tuple):
-        items = value.values() if isinstance(value, dict) else value
-        return tuple(_mark(item) for item in items if is_array(item) or isinstance(item, float))
-    return _Identity(value) if is_array(value) or inspect.isfunction(value) else None
-
-
-_NEEDS_VALUES = object()  # tracing failed with Python numbers as traced inputs
-_TRACES_KEPT = 32  # for each function
-_traces: weakref.WeakKeyDictionary[Any, dict[Hashable, Any]] = weakref.WeakKeyDictionary()
-
-# Which leaves of the arguments become inputs. Python numbers do if the function allows it, so
-# that a new value costs no compilation; a shape or a branch may need the number itself.
-_ATTEMPTS: tuple[Callable[[Any], bool], ...] = (
-    lambda leaf: is_numeric(leaf) and not isinstance(leaf, bool),
-    lambda leaf: is_array(leaf) or isinstance(leaf, float),
-    is_array,
-)
 
 
 def trace(
@@ -164,58 +60,35 @@ def trace(
     arguments: PyTree,
     options: Hashable,
 ) -> tuple[Program, list[Any]]:
-    """Trace `call(fun, inputs, arguments, options)`, or reuse an earlier trace.
+    """Trace `call(fun, inputs, arguments, options)`.
 
-    Returns the program and its parameters: the arrays of the closure and of `arguments`.
+    Returns the program and its parameters: the arrays of the closure and of `arguments`. A Python
+    integer stays one. A Python float is traced, unless the function needs its value.
     """
     is_pytree = not jax.tree_util.all_leaves([fun])  # such as an Equinox module
-    owner = type(fun) if is_pytree else getattr(fun, "__self__", fun)
-    try:
-        kept = _traces.setdefault(owner, {})
-    except TypeError:  # no hash, or no weak reference
-        kept = {}
-    identity = getattr(fun, "__func__", getattr(fun, "__name__", None))
-    attempts = [split((fun if is_pytree else None, arguments), take) for take in _ATTEMPTS]
-    for leaves, skeleton in attempts:
-        types = tuple(map(jax.typeof, leaves))
-        key = (
-            call,
-            identity,
-            tuple(inputs),
-            skeleton,
-            types,
-            options,
-            jax.dtypes.canonicalize_dtype(float),
-        )
-        entry = kept.get(key)
-        if entry is _NEEDS_VALUES:
-            continue
-        before = {} if is_pytree else _snapshot(fun)
-        if entry is not None and entry[2].items() <= before.items():
-            return entry[0], [*entry[1], *leaves]
+    given = (fun if is_pytree else None, arguments)
 
-        def flat(inputs: Any, leaves: Any, skeleton: Any = skeleton) -> PyTree:
+    def attempt(leaves: list[Any], skeleton: Skeleton) -> tuple[Program, list[Any]]:
+        def flat(inputs: Any, leaves: Any) -> PyTree:
             module, arguments = skeleton.fill(leaves)
             return call(module if is_pytree else fun, inputs, arguments, options)
 
-        try:
-            program, constants = make_program(flat, list(inputs), leaves)
-        except (TypeError, IndexError, ValueError):
-            if len(leaves) == len(attempts[-1][0]):
-                raise
-            kept[key] = _NEEDS_VALUES
-            continue
-        if not is_traced(*constants):
-            if len(kept) >= _TRACES_KEPT:
-                del kept[next(iter(kept))]
-            # What the function itself rebinds, such as a counter, is no input to it.
-            kept[key] = (program, constants, dict(before.items() & _snapshot(fun).items()))
+        program, constants = make_program(flat, list(inputs), leaves)
         return program, [*constants, *leaves]
-    raise AssertionError("the last attempt returns or raises")
+
+    leaves, skeleton = split(
+        given, lambda leaf: is_array(leaf) or isinstance(leaf, float | complex)
+    )
+    try:
+        return attempt(leaves, skeleton)
+    except (TypeError, IndexError, ValueError):
+        if all(map(is_array, leaves)):
+            raise
+    return attempt(*split(given))
 
 
 def make_program(flat: Callable[..., PyTree], *inputs: Any) -> tuple[Program, list[Any]]:
-    """Trace `flat(*inputs)` afresh. Returns the program and the arrays that it closes over."""
+    """Trace `flat(*inputs)`. Returns the program and the arrays that it closes over."""
     skeletons = []
 
     def arrays(*inputs: Any) -> list[Any]:
@@ -223,13 +96,55 @@ def make_program(flat: Callable[..., PyTree], *inputs: Any) -> tuple[Program, li
         skeletons.append(skeleton)
         return leaves
 
-    closed, shapes = jax.make_jaxpr(arrays, return_shape=True)(*inputs)
-    # While its wrapper of a NumPy constant lives, JAX reuses it even in the other precision, and
-    # then fails. A kept trace must not keep the wrapper alive.
-    constants = [
-        c if isinstance(c, jax.Array) or jax.typeof(c).weak_type else np.array(c)
-        for c in closed.consts
-    ]
+    compiles = _is_under_jit()
+    token = _user_compiles.set(compiles)
+    try:
+        closed, shapes = jax.make_jaxpr(arrays, return_shape=True)(*inputs)
+    finally:
+        _user_compiles.reset(token)
     # In newer JAX a jaxpr holds its constants, and a kept program must not hold tracers.
-    jaxpr = closed.with_consts([]) if hasattr(closed, "with_consts") else closed.jaxpr
-    return Program(jaxpr, len(constants), skeletons[0], shapes), constants
+    jaxpr = structure.with_inputs(closed.jaxpr, [*closed.jaxpr.constvars, *closed.jaxpr.invars])
+    vectors: list[Any] = []
+    if not compiles:  # under `jit` the numbers cannot change, and XLA gains by knowing them
+        jaxpr, vectors = literals.lift(
+            jaxpr, closed.jaxpr.invars[: len(jax.tree.leaves(inputs[:1]))]
+        )
+    program = Program(jaxpr, len(vectors), len(closed.consts), skeletons[0], shapes)
+    return program, [*vectors, *map(_own, closed.consts)]
+
+
+def _own(constant: Any) -> Any:
+    """A copy of a NumPy constant.
+
+    While its wrapper of one lives, JAX reuses that, even after a change in place or of precision.
+    """
+    keep = isinstance(constant, jax.Array) or jax.typeof(constant).weak_type
+    return constant if keep else np.array(constant)
+
+
+def _owning(jaxpr: Any) -> Any:
+    """The jaxpr with copies of the NumPy constants that its jitted functions close over."""
+
+    def borrows(eqn: Any) -> bool:
+        constants = getattr(eqn.params.get("jaxpr"), "consts", ())
+        return not all(isinstance(constant, jax.Array) for constant in constants)
+
+    def copy(eqn: Any) -> Any:
+        if not borrows(eqn):
+            return eqn
+        inner = eqn.params["jaxpr"]
+        inner = inner.replace(jaxpr=inner.jaxpr, consts=list(map(_own, inner.consts)))
+        return eqn.replace(params={**eqn.params, "jaxpr": inner})
+
+    return (
+        structure.rewrite(jaxpr, copy) if any(map(borrows, structure.equations(jaxpr))) else jaxpr
+    )
+
+
+def _is_under_jit() -> bool:
+    if (known := _user_compiles.get()) is not None:
+        return known
+    with core.take_current_trace() as current:
+        while current is not None and type(current).__name__ != "DynamicJaxprTrace":
+            current = getattr(current, "parent_trace", None)
+    return current is not None

@@ -47,6 +47,15 @@ def rewrite(jaxpr: Any, change: Callable[[Any], Any]) -> Any:
     return jaxpr.replace(eqns=list(map(one, jaxpr.eqns)))
 
 
+def with_inputs(jaxpr: Any, inputs: Any, eqns: Any = None, outputs: Any = None) -> Any:
+    """The jaxpr with these inputs and no constants, and other equations or outputs if given."""
+    names = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
+    outputs = jaxpr.outvars if outputs is None else outputs
+    return core.Jaxpr(
+        [], inputs, outputs, jaxpr.eqns if eqns is None else eqns, jaxpr.effects, names
+    )
+
+
 def replace(eqn: Any, function: Callable[..., Any]) -> Any:
     """An equation with the same operands and results, which calls `function`."""
     (call,) = jax.make_jaxpr(jax.jit(function))(*(atom.aval for atom in eqn.invars)).jaxpr.eqns

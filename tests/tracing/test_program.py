@@ -48,15 +48,15 @@ def test_a_method_sees_its_objects_new_state():
 
 
 def test_python_numbers_are_inputs_unless_their_value_is_needed():
-    calls = []
-    scaled = lambda x, k: calls.append(k) or k * jnp.sum(x)
-    assert [value(scaled, 2), value(scaled, 3), len(calls)] == [6, 9, 1]
+    scaled = lambda x, k: k * jnp.sum(x)
+    assert [value(scaled, 2), value(scaled, 3)] == [6, 9]
+    assert traced(scaled, 2)[0] == traced(scaled, 3)[0]
     head = lambda x, k, how: getattr(jnp, how)(x[:k])
     assert [value(head, 2, "sum"), value(head, 3, "sum"), value(head, 3, "max")] == [2, 3, 1]
 
 
 def test_programs_are_equal_only_if_they_compute_the_same():
-    make = lambda k, data: traced(lambda x: k * jnp.sum(x * data))[0]
+    make = lambda k, data: traced(lambda x: jnp.sum(x * data) ** k)[0]
     assert make(2.0, np.ones(3)) == make(2.0, np.zeros(3))
     assert make(2.0, np.ones(3)) != make(3.0, np.ones(3))
 

@@ -1,0 +1,152 @@
+"""A key that is equal for two jaxprs only if they are the same computation.
+
+It is how a fresh trace finds the solver that was compiled for an earlier one. Most of a jaxpr is
+plain data. Two things in it are Python functions, which each trace wraps anew: a custom derivative
+rule, which is compared by its own jaxpr, and a host callback, compared by its code and closure.
+"""
+
+import contextlib
+import dataclasses
+import functools
+import hashlib
+import inspect
+import weakref
+from collections.abc import Hashable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import core
+
+from boxopt_jax._tracing import structure
+from boxopt_jax._tracing.leaves import is_array, is_traced
+
+_ORDER = 2  # a rule may call itself, so stop at the derivatives that a solve takes
+_RULES = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees")
+_CLOSURE_DEPTH = 6  # enough for JAX's wrappers around a lambda; a closure may hold itself
+_inner_keys: weakref.WeakKeyDictionary[Any, dict[int, Hashable]] = weakref.WeakKeyDictionary()
+
+
+def fingerprint(jaxpr: Any, order: int = _ORDER) -> Hashable:
+    """The key of a jaxpr, with its derivative rules up to this order."""
+    numbers: dict[Any, int] = {}
+
+    def read(atom: Any) -> Hashable:
+        if isinstance(atom, core.Literal):
+            return atom.aval, np.asarray(atom.val).tobytes()
+        return numbers[atom]
+
+    def define(variable: Any) -> Hashable:
+        numbers[variable] = len(numbers)
+        return variable.aval
+
+    def equation(eqn: Any) -> Hashable:
+        params = [(k, _value(v, order)) for k, v in eqn.params.items() if k not in _RULES]
+        rule = _rule(jaxpr, eqn, order) if len(params) < len(eqn.params) and order else None
+        return eqn.primitive, *map(read, eqn.invars), *map(define, eqn.outvars), *params, rule
+
+    inputs = tuple(map(define, [*jaxpr.constvars, *jaxpr.invars]))
+    return inputs, tuple(map(equation, jaxpr.eqns)), tuple(map(read, jaxpr.outvars))
+
+
+def _value(item: Any, order: int) -> Hashable:
+    """The key of an equation's parameter, or of a constant."""
+    if item is None or type(item) in (int, str):
+        return item
+    if type(item) in (tuple, list):
+        return tuple(_value(part, order) for part in item)
+    if hasattr(item, "eqns"):
+        keys = _inner_keys.setdefault(item, {})  # JAX keeps the jaxprs of jitted functions
+        if order not in keys:
+            constants = _value(list(getattr(item, "consts", ())), order)
+            keys[order] = constants, fingerprint(getattr(item, "jaxpr", item), order)
+        return keys[order]
+    if is_array(item) and not is_traced(item) and isinstance(item.dtype, np.dtype):
+        return item.dtype, item.shape, hashlib.sha256(np.asarray(item).tobytes()).digest()
+    if inspect.isfunction(item) or hasattr(item, "callback_func"):
+        return _Callback(item)
+    try:
+        return id(type(item)), item, hash(item)
+    except TypeError:
+        return _Identity(item)
+
+
+def _rule(jaxpr: Any, eqn: Any, order: int) -> Hashable:
+    """The key of an equation's custom derivative."""
+    closed_over = eqn.params["num_consts"]
+    with contextlib.suppress(Exception):  # a short cut, whose result JAX keeps for its own use
+        zeros = [False] * (len(eqn.invars) - closed_over)
+        return _value(eqn.params["jvp_jaxpr_fun"].call_wrapped(*zeros)[:2], order - 1)
+    inputs = [core.Var(atom.aval) for atom in eqn.invars]
+    alone = structure.with_inputs(jaxpr, inputs, [eqn.replace(invars=inputs)], eqn.outvars)
+
+    def pullback(*values: Any) -> Any:
+        call = functools.partial(jax.core.eval_jaxpr, alone, [], *values[:closed_over])
+        outputs, pull = jax.vjp(call, *values[closed_over:])
+        return pull([_cotangent(output) for output in outputs])
+
+    try:
+        traced = jax.make_jaxpr(pullback)(*(variable.aval for variable in inputs))
+    except Exception as error:  # the user's rule may refuse, and a solve may never need it
+        return repr(error)
+    return _value(traced, order - 1)
+
+
+def _cotangent(output: Any) -> Any:
+    is_real = jax.dtypes.issubdtype(output.dtype, np.inexact)
+    return output if is_real else np.zeros(output.shape, jax.dtypes.float0)
+
+
+class _Identity:
+    """Hashes an object by its identity, and keeps it alive so that the identity stays its own."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Identity) and self.value is other.value
+
+
+class _Callback(_Identity):
+    """A function that the compiled code calls. It reads its closure then, so that is compared."""
+
+    def __hash__(self) -> int:
+        return hash(getattr(self.value, "__code__", None))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Callback) and _is_same(self.value, other.value, _CLOSURE_DEPTH)
+
+
+def _is_same(a: Any, b: Any, depth: int) -> bool:
+    """Whether two objects are one, or are made in one way of parts that are."""
+    if a is b or type(a) is not type(b) or not depth:
+        return a is b
+    if isinstance(a, int | float | str | jax.tree_util.PyTreeDef | jax.ShapeDtypeStruct):
+        return bool(a == b)
+    mine, theirs = _parts(a), _parts(b)
+    if mine is None or theirs is None or len(mine) != len(theirs):
+        return False
+    return all(_is_same(x, y, depth - 1) for x, y in zip(mine, theirs, strict=True))
+
+
+def _parts(item: Any) -> list[Any] | None:
+    """All that decides what a callable does, or None for an object with a state of its own."""
+    if inspect.isfunction(item):
+        try:
+            cells = [cell.cell_contents for cell in item.__closure__ or ()]
+        except ValueError:  # a cell that is still empty
+            return None
+        if str(item.__module__).startswith("jax."):  # its wrappers keep arguments in new dicts
+            cells = [tuple(cell.items()) if type(cell) is dict else cell for cell in cells]
+        keywords = tuple((item.__kwdefaults__ or {}).items())
+        return [item.__code__, item.__globals__, item.__defaults__, keywords, *cells]
+    if inspect.ismethod(item):
+        return [item.__func__, item.__self__]
+    if isinstance(item, functools.partial):
+        return [item.func, item.args, tuple(item.keywords.items())]
+    if hasattr(item, "callback_func") and dataclasses.is_dataclass(item):
+        return [getattr(item, field.name) for field in dataclasses.fields(item)]
+    return list(item) if type(item) is tuple else None
