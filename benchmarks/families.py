@@ -137,6 +137,7 @@ if __name__ == "__main__":
     table = {}
     for name in options.names:
         for dtype in options.dtype if options.entry == "minimize" or FAMILIES[name].model else ():
-            row = table[f"{name} {dtype}"] = run(name, dtype, options.count, options.seed, options.entry)
+            row = run(name, dtype, options.count, options.seed, options.entry)
+            table[f"{name} {dtype}"] = row
             print(f"{name:22}{dtype}", *(f"{k} {str(v)[:30]}" for k, v in row.items()), flush=True)
     print(json.dumps(table))

@@ -26,7 +26,8 @@ class Family(NamedTuple):
     noise: float | None = None
 
     def column(self, name):
-        return np.array(self.table, float)[:, ("low", "high", "start", "lower", "upper").index(name)]
+        index = ("low", "high", "start", "lower", "upper").index(name)
+        return np.array(self.table, float)[:, index]
 
 
 FAMILIES = {}

@@ -97,7 +97,9 @@ def _trace(prepare: Prepare, columns: Sequence[Any], batch_ndim: int) -> tuple[_
         return list(filter(is_traced, leaves))
 
     row = [chunks.type_of(column, column.shape[batch_ndim:]) for column in columns]
-    program, constants = make_program(varying, row)
+    # The program runs inside the batch's own mesh, in place of the caller's.
+    with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
+        program, constants = make_program(varying, row)
     solve, treedef, known = found.pop()
     return _Task(solve, program, treedef), (constants, known)
 
