@@ -8,9 +8,8 @@ import sys
 from pathlib import Path
 
 from benchmarks import report
-from benchmarks.cutest import PEERS, RESULTS
+from benchmarks.cutest import BOX_METHODS, PEERS, RESULTS
 from benchmarks.workloads import BATCHES
-from boxopt_jax._methods import METHODS
 
 _TIME_LIMIT = 3600  # seconds for one measurement
 
@@ -28,14 +27,14 @@ def measurements(quick):
     yield "growth batch"
     yield from (f"growth size {10**power}" for power in range(4, 8))
     yield f"growth packing {10**7}"
-    yield from (f"growth method {name}" for name in METHODS if name not in ("auto", "noontime"))
+    yield from (f"growth method {name}" for name in BOX_METHODS if name not in ("auto", "noontime"))
 
 
 def cutest_runs(quick):
     if quick:
         return [["auto", "scipy", "--every", "12", "--seconds", "10"]]
     return [
-        [*METHODS, *PEERS],
+        [*BOX_METHODS, *PEERS],
         ["auto", "scipy", "--set", "unconstrained", "boxed", "--seed", "0", "1"],
     ]
 

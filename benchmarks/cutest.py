@@ -19,10 +19,12 @@ import numpy as np
 import boxopt_jax as bx
 from benchmarks import cutest_problems, peers
 from benchmarks.measure import optimality, seconds
+from boxopt_jax._methods import METHODS
 
 RESULTS = Path(__file__).parent / "results"
 TOL = 1e-6
 PEERS = ("scipy", "jaxopt")
+BOX_METHODS = [name for name in METHODS if name != "auglag"]  # which is "auto" on a box
 _GRADIENTS_ONLY = ("spg", "lbfgsb", "noptiq")  # each evaluation costs 3, so fewer fit the budget
 _SETUP_SECONDS = 180  # for importing, tracing and compiling
 

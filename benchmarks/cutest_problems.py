@@ -34,7 +34,7 @@ class Instance(NamedTuple):
         return 20 * len(self.start) + 10_000
 
 
-def _import(subpackage):
+def import_problems(subpackage):
     """Skips the parent packages, which spend a minute on importing constrained problems."""
     if "sif2jax" not in sys.modules:
         (root,) = importlib.util.find_spec("sif2jax").submodule_search_locations
@@ -51,7 +51,7 @@ def _import(subpackage):
 def catalogue(kind):
     """The problems of a set, by name."""
     sources = _SOURCES["bounded" if kind == "bounded" else "unconstrained"]
-    problems = [p for package, name in sources for p in getattr(_import(package), name)]
+    problems = [p for package, name in sources for p in getattr(import_problems(package), name)]
     return dict(sorted({problem.name: problem for problem in problems}.items()))
 
 

@@ -7,7 +7,6 @@ from importlib.metadata import version
 
 from benchmarks import comparisons, cutest, plots
 from benchmarks.workloads import BATCHES
-from boxopt_jax._methods import METHODS
 
 _SIZES = {"n ≤ 30": (1, 30), "31 to 1,000": (31, 1000), "n > 1,000": (1001, 10**9)}
 
@@ -143,7 +142,7 @@ def _stress(folder):
 
 
 def _cutest(folder):
-    rows, solvers = [], [*METHODS, *cutest.PEERS]
+    rows, solvers = [], [*cutest.BOX_METHODS, *cutest.PEERS]
     seeds = sorted(
         {int(path.name.split("-")[1][5:]) for path in folder.glob("cutest-boxed*.jsonl")}
     )

@@ -10,6 +10,7 @@ from boxopt_jax._api.solver import solver
 from boxopt_jax._core.box import Box
 from boxopt_jax._core.result import Result
 from boxopt_jax._core.status import Status
+from boxopt_jax._methods.auglag import AUGLAG
 from boxopt_jax._methods.gencan import GENCAN
 from boxopt_jax._methods.lbfgsb import LBFGSB
 from boxopt_jax._methods.lmbopt import LMBOPT
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "AUGLAG",
     "GENCAN",
     "LBFGSB",
     "LMBOPT",

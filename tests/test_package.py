@@ -66,7 +66,7 @@ def test_every_public_name_has_a_docstring_of_its_own():
 
 
 def test_methods_are_frozen_options():
-    for name in ("GENCAN", "LBFGSB", "LMBOPT", "NOONTIME", "NOPTIQ", "SPG", "TRDC"):
+    for name in ("AUGLAG", "GENCAN", "LBFGSB", "LMBOPT", "NOONTIME", "NOPTIQ", "SPG", "TRDC"):
         options = getattr(bx, name)()
         with pytest.raises(dataclasses.FrozenInstanceError):
             setattr(options, dataclasses.fields(options)[0].name, 1)

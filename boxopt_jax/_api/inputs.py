@@ -21,9 +21,10 @@ from boxopt_jax._engine.loop import Plan
 from boxopt_jax._engine.observers import Observer
 from boxopt_jax._methods import resolve
 from boxopt_jax._tracing.leaves import PyTree, is_float, is_numeric, is_traced
-from boxopt_jax._tracing.program import trace
+from boxopt_jax._tracing.program import Program, trace
 
 _NO_LIMIT = 2**30  # leaves room in an int32 for what one step adds
+_RELATIONS = {"constraints": (">=", "a >= b"), "equalities": ("==", "a == b")}
 
 
 class Inputs(NamedTuple):
@@ -59,19 +60,26 @@ class Request:
     max_iter: Any
     max_evals: Any
     has_squares: bool = False  # whether `fun` returns its usual output and `Squares`, as a pair
+    equalities: Callable[..., Any] | None = None
 
     def __post_init__(self) -> None:
         if not callable(self.fun):
             raise TypeError(f"fun must be a function of (x, *args), not a {_kind(self.fun)}.")
-        if self.constraints is not None and not callable(self.constraints):
-            raise TypeError(
-                "constraints must be a function of (x, *args) that returns values which must be "
-                f">= 0, not a {_kind(self.constraints)}."
-            )
+        for name, (relation, _) in _RELATIONS.items():
+            if (given := getattr(self, name)) is not None and not callable(given):
+                raise TypeError(
+                    f"{name} must be a function of (x, *args) that returns values which must be "
+                    f"{relation} 0, not a {_kind(given)}."
+                )
         if self.ad_mode not in ("reverse", "forward"):
             raise ValueError(f'ad_mode must be "reverse" or "forward", not {self.ad_mode!r}.')
         for name in ("tol", "max_iter", "max_evals"):
             _check_limit(name, getattr(self, name))
+
+    @property
+    def constrained(self) -> bool:
+        """Whether there are constraints besides the box."""
+        return self.constraints is not None or self.equalities is not None
 
     def translate(self, x0: PyTree, args: Any, bounds: Any) -> tuple[Objective, Inputs, list[Any]]:
         """The objective, the problem's arrays, and the arrays of `x0` that pass through."""
@@ -88,17 +96,18 @@ class Request:
         shapes = list(map(jax.ShapeDtypeStruct, layout.shapes, layout.dtypes))
         options = (layout, bool(self.has_aux), bool(self.value_and_grad), self.has_squares)
         program, own = trace(_call_objective, self.fun, shapes, arguments, options)
-        constraints = None
-        theirs: list[Any] = []
-        if self.constraints is not None:
-            constraints, theirs = trace(
-                _call_constraints, self.constraints, shapes, arguments, layout
-            )
+
+        def trace_constraints(name: str) -> tuple[Program | None, list[Any]]:
+            if getattr(self, name) is None:
+                return None, []
+            return trace(_call_constraints, getattr(self, name), shapes, arguments, (layout, name))
+
+        constraints, theirs = zip(*map(trace_constraints, _RELATIONS), strict=True)
         dtypes = [d for d in (*layout.dtypes, program.shapes[0].dtype) if d.kind == "f"]
-        types = tuple(tuple(map(_type_of, leaves)) for leaves in (own, theirs))
+        types = tuple(tuple(map(_type_of, leaves)) for leaves in (own, *theirs))
         dtype = np.result_type(np.float32, *dtypes)
-        objective = Objective(program, constraints, layout, dtype, self.ad_mode == "forward", types)  # type: ignore[arg-type]
-        return _shared(objective), Parameters(own, theirs)
+        objective = Objective(program, constraints, layout, dtype, self.ad_mode == "forward", types)
+        return _shared(objective), Parameters(own, *theirs)
 
     def _limits(self, size: int) -> Limits:
         caps = [self.max_iter, self.max_evals]
@@ -220,13 +229,15 @@ def _gradient_leaves(gradient: PyTree, layout: Layout) -> list[Any]:
     return leaves
 
 
-def _call_constraints(fun: Callable[..., Any], floats: Any, arguments: Any, layout: Any) -> Any:
+def _call_constraints(fun: Callable[..., Any], floats: Any, arguments: Any, options: Any) -> Any:
+    layout, name = options
     values = fun(layout.tree(floats, arguments[0]), *arguments[1])
     leaves = jax.tree.leaves(values)
     if values is None or not all(is_float(leaf) or type(leaf) is int for leaf in leaves):
+        relation, example = _RELATIONS[name]
         raise TypeError(
-            "constraints must return real values that are to be >= 0, as an array or a pytree of "
-            "them. Write a comparison a >= b as a - b."
+            f"{name} must return real values that are to be {relation} 0, as an array or a pytree "
+            f"of them. Write a comparison {example} as a - b."
         )
     if isinstance(values, list) and all(np.ndim(leaf) == 0 for leaf in leaves):
         return jnp.asarray(leaves)

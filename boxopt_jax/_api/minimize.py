@@ -27,6 +27,7 @@ def minimize(
     *,
     bounds: Any = None,
     constraints: Callable[..., Any] | None = None,
+    equalities: Callable[..., Any] | None = None,
     method: str | Method = "auto",
     tol: Any = None,
     max_iter: Any = None,
@@ -51,11 +52,12 @@ def minimize(
         x0: The start: an array, a number, a list of numbers or a pytree, such as a dict or a
             model. It is projected into the box. Whole numbers become floats, unless there are
             float leaves too; then only those are optimised and the rest pass through.
-        args: A tuple of further arguments for `fun` and `constraints`.
+        args: A tuple of further arguments for `fun`, `constraints` and `equalities`.
         bounds: A `Box`, a tuple `(lower, upper)`, a `scipy.optimize.Bounds`, or a list of
             `(low, high)` pairs.
-        constraints: `constraints(x, *args)` returns values that must be ≥ 0. Only NOPTIQ takes
-            them, and `"auto"` then chooses it.
+        constraints: `constraints(x, *args)` returns values that must be ≥ 0.
+        equalities: `equalities(x, *args)` returns values that must be 0. With either kind, the
+            method must be AUGLAG, which `"auto"` then means, or NOPTIQ.
         method: A name in any letter case, or a method's options, such as `LMBOPT(memory=20)`.
         tol: With a number, success means exactly `optimality <= tol`. None selects a test that
             does not depend on the scale or offset of f, the units of x or the dtype.
@@ -81,8 +83,18 @@ def minimize(
         TypeError: For an argument of the wrong kind, or a `fun` with the wrong output.
         ValueError: For a mistake in shapes, bounds or options that is visible in Python.
     """
-    request = Request(fun, constraints, has_aux, value_and_grad, ad_mode, tol, max_iter, max_evals)
-    plan = make_plan(method, constraints is not None, history, callback, progress, lanes, starts)
+    request = Request(
+        fun,
+        constraints,
+        has_aux,
+        value_and_grad,
+        ad_mode,
+        tol,
+        max_iter,
+        max_evals,
+        equalities=equalities,
+    )
+    plan = make_plan(method, request.constrained, history, callback, progress, lanes, starts)
     objective, inputs, others = request.translate(x0, args, bounds)
     return compiled_solve(plan, objective)(inputs, others)
 

@@ -26,6 +26,7 @@ def minimize_batch(
     chunk_size: int | None = None,
     progress: bool = False,
     constraints: Callable[..., Any] | None = None,
+    equalities: Callable[..., Any] | None = None,
     method: str | Method = "auto",
     tol: Any = None,
     max_iter: Any = None,
@@ -58,8 +59,18 @@ def minimize_batch(
         A `Result` whose arrays have the batch as their first axis. They are sharded if the batch
         was. Otherwise, with `chunk_size` or across processes, they are NumPy arrays.
     """
-    request = Request(fun, constraints, has_aux, value_and_grad, ad_mode, tol, max_iter, max_evals)
-    plan = make_plan(method, constraints is not None, history, callback, lanes=lanes, starts=starts)
+    request = Request(
+        fun,
+        constraints,
+        has_aux,
+        value_and_grad,
+        ad_mode,
+        tol,
+        max_iter,
+        max_evals,
+        equalities=equalities,
+    )
+    plan = make_plan(method, request.constrained, history, callback, lanes=lanes, starts=starts)
     batch = Batch.of((as_parameters(x0), args, bounds), in_axes)
 
     def prepare(row: list[Any]) -> tuple[Callable[..., Result], list[Any]]:

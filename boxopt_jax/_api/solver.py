@@ -90,7 +90,7 @@ class Solver:
         """The result so far, with the status `RUNNING` until the run ends."""
         if state.done.ndim:  # a batch of states, made by vmap
             return jax.vmap(self.result)(state)
-        problem = state._problem(state._shape.objective, Parameters([], []))
+        problem = state._problem(state._shape.objective, Parameters([], [], []))
         return to_result(problem, loop.finish(state._run), state._others)
 
     def _trace(self, state: State, args: Any) -> tuple[Objective, Parameters]:
@@ -103,6 +103,7 @@ def solver(
     fun: Callable[..., Any],
     *,
     constraints: Callable[..., Any] | None = None,
+    equalities: Callable[..., Any] | None = None,
     method: str | Method = "auto",
     tol: Any = None,
     max_iter: Any = None,
@@ -121,8 +122,18 @@ def solver(
     Returns:
         An object with `init`, `step`, `run` and `result`.
     """
-    request = Request(fun, constraints, has_aux, value_and_grad, ad_mode, tol, max_iter, max_evals)
-    plan = make_plan(method, constraints is not None, history)
+    request = Request(
+        fun,
+        constraints,
+        has_aux,
+        value_and_grad,
+        ad_mode,
+        tol,
+        max_iter,
+        max_evals,
+        equalities=equalities,
+    )
+    plan = make_plan(method, request.constrained, history)
     if isinstance(plan.method, Auto):
         plan = dataclasses.replace(plan, method=Auto(learns_curvature=True))
     return Solver(request, plan)

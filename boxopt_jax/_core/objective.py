@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from boxopt_jax._core.layout import Layout
@@ -20,6 +21,10 @@ class Parameters(NamedTuple):
 
     objective: list[Array]
     constraints: list[Array]
+    equalities: list[Array]
+
+
+Gradient = Callable[[Array, Parameters], Array]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,11 +32,11 @@ class Objective:
     """Traced functions of `(x, parameters)`. Hashable, and holds no arrays."""
 
     program: Program  # gives (value, aux, gradient leaves or None, `Squares` or None)
-    constraint_program: Program | None
+    constraint_programs: tuple[Program | None, Program | None]  # inequalities, equalities
     layout: Layout
     dtype: Any  # of the flat vector: the finest among the leaves and the value
     forward: bool  # whether only forward mode may be used
-    parameter_types: tuple[tuple[Any, ...], tuple[Any, ...]]
+    parameter_types: tuple[tuple[Any, ...], ...]
 
     def value(self, x: Array, parameters: Parameters) -> tuple[Array, list[Array]]:
         """The value, and the arrays of `aux`."""
@@ -47,11 +52,24 @@ class Objective:
         return self._value_and_gradient(x, parameters)[1]
 
     def constraints(self, x: Array, parameters: Parameters) -> Array:
-        """The values that must be ≥ 0, as one vector."""
-        assert self.constraint_program is not None
-        values = self.constraint_program(self.layout.unflatten(x), parameters.constraints)
+        """One vector: the values that must be ≥ 0, then those that must be 0."""
+        pairs = zip(self.constraint_programs, parameters[1:], strict=True)
+        values = [program(self.layout.unflatten(x), own) for program, own in pairs if program]
         parts = [jnp.ravel(jnp.asarray(leaf, self.dtype)) for leaf in jax.tree.leaves(values)]
         return jnp.concatenate([jnp.zeros(0, self.dtype), *parts])
+
+    @property
+    def is_constrained(self) -> bool:
+        """Whether there are constraints besides the box."""
+        return any(self.constraint_programs)
+
+    @property
+    def is_equality(self) -> np.ndarray:
+        """Which entries of `constraints` must be 0."""
+        shapes = [
+            jax.tree.leaves(program and program.shapes) for program in self.constraint_programs
+        ]
+        return np.repeat([False, True], [sum(leaf.size for leaf in part) for part in shapes])
 
     def constraint_pull(self, x: Array, parameters: Parameters, weights: Array) -> Array:
         """∇cᵀ weights, the gradient of the weighted sum of the constraints."""
@@ -64,21 +82,22 @@ class Objective:
             # The Hessian is the same everywhere, so no evaluation at this point survives.
             origin = jnp.zeros(x.shape, x.dtype)
             return jax.linearize(lambda x: self._linear_gradient(x, parameters), origin)[1]
-        return self._product(self.second_order_mode, x, parameters)
+        return linearised(self.gradient, self.second_order_mode, x, parameters)
 
     @functools.cached_property
     def second_order_mode(self) -> str | None:
         """The mode in which the gradient can be differentiated. A `custom_vjp` needs "reverse"."""
-        x, parameters = self._examples
-        for mode in ("forward", "reverse"):
-            try:
-                product = jax.make_jaxpr(lambda x, p, m=mode: self._product(m, x, p)(x))
-                traced = product(x, parameters)
-            except (TypeError, ValueError, NotImplementedError):
-                continue
-            if structure.can_run(traced):
-                return mode
-        return None
+        return self._mode_of(self.gradient)
+
+    @functools.cached_property
+    def constraint_mode(self) -> str | None:
+        """The same for the constraints' gradients."""
+        return self._mode_of(lambda x, p: self.constraint_pull(x, p, self.constraints(x, p)))
+
+    @functools.cached_property
+    def has_linear_constraints(self) -> bool:
+        """Whether the programs show that every constraint is affine in x."""
+        return structure.is_affine(jax.make_jaxpr(self.constraints)(*self._examples))
 
     @functools.cached_property
     def is_quadratic(self) -> bool:
@@ -150,11 +169,21 @@ class Objective:
 
         return evaluate
 
-    def _product(self, mode: str | None, x: Array, parameters: Parameters) -> Any:
-        def gradient(x: Array) -> Array:
-            return self.gradient(x, parameters)
+    def _mode_of(self, gradient: Gradient) -> str | None:
+        for mode in ("forward", "reverse"):
+            try:
+                product = jax.make_jaxpr(lambda x, p, m=mode: linearised(gradient, m, x, p)(x))
+                traced = product(*self._examples)
+            except (TypeError, ValueError, NotImplementedError):
+                continue
+            if structure.can_run(traced):
+                return mode
+        return None
 
-        if mode == "reverse":
-            pullback = jax.vjp(gradient, x)[1]
-            return lambda v: pullback(v)[0]
-        return jax.linearize(gradient, x)[1] if mode else None
+
+def linearised(gradient: Gradient, mode: str | None, x: Array, parameters: Parameters) -> Any:
+    """The product with the derivative of a gradient at x, or None if there is no mode for it."""
+    if mode == "reverse":
+        pullback = jax.vjp(lambda x: gradient(x, parameters), x)[1]
+        return lambda v: pullback(v)[0]
+    return jax.linearize(lambda x: gradient(x, parameters), x)[1] if mode else None

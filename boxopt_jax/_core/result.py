@@ -11,12 +11,40 @@ from boxopt_jax._core.status import Status, explain
 from boxopt_jax._tracing.leaves import PyTree, is_array, is_traced
 
 
-class Multipliers(NamedTuple):
-    """Lagrange multipliers, all ≥ 0. At a solution, jac = lower − upper + ∇cᵀ constraints."""
-
+class _Signed(NamedTuple):
     lower: PyTree  # shaped like x
     upper: PyTree  # shaped like x
     constraints: PyTree  # shaped like the value of `constraints`, or None
+
+
+class Multipliers(_Signed):
+    """At a solution, jac = lower − upper + ∇cᵀ constraints + ∇hᵀ equalities.
+
+    It unpacks into the first three, which are ≥ 0. `equalities` is an attribute only.
+    """
+
+    equalities: PyTree = None  # shaped like the value of `equalities`, or None
+
+    def __new__(
+        cls, lower: PyTree, upper: PyTree, constraints: PyTree, equalities: PyTree = None
+    ) -> "Multipliers":
+        self = super().__new__(cls, lower, upper, constraints)
+        self.equalities = equalities
+        return self
+
+    def _replace(self, /, **changes: PyTree) -> "Multipliers":  # type: ignore[misc]
+        return Multipliers(**{**self._asdict(), "equalities": self.equalities, **changes})
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()[:-1]}, equalities={self.equalities!r})"
+
+
+_MULTIPLIERS = (*Multipliers._fields, "equalities")
+jax.tree_util.register_pytree_with_keys(
+    Multipliers,
+    lambda node: ([(jax.tree_util.GetAttrKey(n), getattr(node, n)) for n in _MULTIPLIERS], None),
+    lambda _, children: Multipliers(*children),
+)
 
 
 class History(NamedTuple):
@@ -43,7 +71,7 @@ class Result:
         njev: Those of them that included the gradient.
         nhev: Hessian-vector products. A dense Hessian counts n.
         active_mask: −1 at a lower bound, +1 at an upper bound, else 0; shaped like `jac`.
-        multipliers: Lagrange multipliers, as `.lower`, `.upper` and `.constraints`.
+        multipliers: Lagrange multipliers, as `.lower`, `.upper`, `.constraints` and `.equalities`.
         aux: The objective's second output at `x` with `has_aux`, else None.
         history: With `history=k`, arrays `.fun` and `.optimality` of length k, else None.
     """

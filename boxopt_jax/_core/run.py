@@ -8,16 +8,24 @@ from jax import Array
 from boxopt_jax._core.problem import Counts, Point, Problem
 from boxopt_jax._core.result import History
 from boxopt_jax._core.status import Status
-from boxopt_jax._core.trees import largest, select
+from boxopt_jax._core.trees import dot, largest, select
+
+_ROUNDING = 16  # values of f that differ by this many rounding errors are equal
 
 
 class Dual(NamedTuple):
     """What general constraints add to a point."""
 
-    values: Array  # c(x), which must be ≥ 0
-    multipliers: Array  # λ ≥ 0
+    values: Array  # c(x): the inequalities, then the equalities
+    multipliers: Array  # λ, which is ≥ 0 for an inequality
     pull: Array  # ∇cᵀλ, so that the Lagrangian's gradient is g − pull
     active: Array  # the constraints that the derivative of the solution keeps at zero
+    tolerance: Array  # the violation of each that counts as none in the choice of the best point
+
+
+def violations(problem: Problem, values: Array) -> Array:
+    """The part of each constraint's value that should be zero."""
+    return jnp.where(problem.objective.is_equality, values, jnp.minimum(values, 0))
 
 
 class Run(NamedTuple):
@@ -32,6 +40,7 @@ class Run(NamedTuple):
     best: Point | None  # the lowest accepted point; kept for methods that may go uphill
     dual: Dual | None  # kept with general constraints
     history: History | None
+    best_dual: Dual | None = None  # belongs to `best`
 
     @property
     def running(self) -> Array:
@@ -50,9 +59,32 @@ class Run(NamedTuple):
         run = self._replace(point=moved, nit=self.nit + jnp.asarray(accepted, self.nit.dtype))
         if self.reach is not None:
             run = run._replace(reach=jnp.maximum(self.reach, jnp.abs(moved.x)))
-        if self.best is not None:
+        if self.best is not None and self.dual is None:
             run = run._replace(best=select(moved.value <= self.best.value, moved, self.best))
         return run
+
+    def is_feasible(self, problem: Problem) -> Array:
+        """Whether the point meets any general constraints, to within their tolerance."""
+        if self.dual is None:
+            return jnp.asarray(True)
+        return jnp.all(jnp.abs(violations(problem, self.dual.values)) <= self.dual.tolerance)
+
+    def ranked(self, problem: Problem) -> "Run":
+        """With constraints, the run with its point as the best, unless the old best beats it.
+
+        Of two feasible points the better has the lower exact penalty function, and of any other
+        two the lower violation.
+        """
+        if self.dual is None or self.best is None or self.best_dual is None:
+            return self
+        old, new = (jnp.abs(violations(problem, d.values)) for d in (self.best_dual, self.dual))
+        was_feasible, feasible = jnp.all(old <= self.dual.tolerance), self.is_feasible(problem)
+        rise = self.point.value - self.best.value + 2 * dot(abs(self.dual.multipliers), new - old)
+        lower = rise <= _ROUNDING * problem.eps * jnp.abs(self.best.value)
+        closer = dot(new, new) <= dot(old, old)
+        better = jnp.where(was_feasible, feasible & lower, feasible | closer)
+        best, dual = select(better, (self.point, self.dual), (self.best, self.best_dual))
+        return self._replace(best=best, best_dual=dual)
 
     def end(self, status: Status, condition: Any) -> "Run":
         """The run with this status, if the condition holds and it has not ended already."""
@@ -69,7 +101,8 @@ class Run(NamedTuple):
         if self.dual is None:
             return measure
         values, multipliers = self.dual.values, self.dual.multipliers
-        violation = jnp.maximum(largest(jnp.minimum(values, 0)), largest(multipliers * values))
+        products = jnp.where(problem.objective.is_equality, 0, multipliers * values)
+        violation = jnp.maximum(largest(violations(problem, values)), largest(products))
         return jnp.maximum(measure, violation)
 
 

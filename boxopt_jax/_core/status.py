@@ -50,7 +50,7 @@ _EXPLANATIONS = {
     ),
     Status.INFEASIBLE: (
         "no point was found that meets all constraints inside the box. Check that they can hold "
-        "together as values >= 0, or try another start."
+        "together, `constraints` as values >= 0 and `equalities` as zeros, or try another start."
     ),
     Status.STOPPED: "the callback stopped the run. Start again from `result.x` to go on.",
 }

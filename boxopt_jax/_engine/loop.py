@@ -92,12 +92,13 @@ def start(plan: Plan, problem: Problem, x0: Array) -> Run:
         stage=zero,
         reach=jnp.abs(point.x) if problem.limits.tol is None else None,
         best=None if all(stage.monotone for stage in plan.stages(problem)) else point,
-        dual=None if objective.constraint_program is None else _first_dual(problem, point.x),
+        dual=_first_dual(problem, point.x) if objective.is_constrained else None,
         history=History(record, record) if plan.history else None,
     )
     run = run.end(Status.INVALID_BOUNDS, ~valid).end(Status.NONFINITE, ~sound)
     if run.dual is not None:
         run = run.end(Status.NONFINITE, ~jnp.all(jnp.isfinite(run.dual.values)))
+        run = run._replace(best=point, best_dual=run.dual)
     run = _record(problem, _judge(plan, problem, run))
     return run if problem.size else run.end(Status.INFEASIBLE, True)
 
@@ -112,7 +113,8 @@ def _blank(like: jax.ShapeDtypeStruct) -> Array:
 
 def _first_dual(problem: Problem, x: Array) -> Dual:
     values = problem.objective.constraints(problem.feasible(x), problem.parameters)
-    return Dual(values, jnp.zeros_like(values), jnp.zeros_like(x), jnp.zeros(values.shape, bool))
+    zeros, active = jnp.zeros_like(values), jnp.asarray(problem.objective.is_equality)
+    return Dual(values, zeros, jnp.zeros_like(x), active, zeros)
 
 
 def _judge(plan: Plan, problem: Problem, run: Run) -> Run:
@@ -133,7 +135,7 @@ def _judge(plan: Plan, problem: Problem, run: Run) -> Run:
     for holds, verdict in (  # a later line overrules an earlier one
         (~problem.affords(run.counts, cost), Status.MAX_EVALS),
         (run.running & (run.nit >= limits.max_iter), Status.MAX_ITER),
-        (escaped, Status.UNBOUNDED),
+        (escaped & run.is_feasible(problem), Status.UNBOUNDED),
         (solved, Status.CONVERGED),
         (point.value == -jnp.inf, Status.UNBOUNDED),
     ):
@@ -161,7 +163,7 @@ def is_due(run: Run, index: int) -> Array:
 def step(plan: Plan, stage: Stage, problem: Problem, run: Run, memory: Any) -> tuple[Run, Any]:
     """One step of a stage, with all that the engine adds to it."""
     after, memory = stage.step(problem, run, memory)
-    after = _record(problem, _judge(plan, problem, after))
+    after = _record(problem, _judge(plan, problem, after.ranked(problem)))
     worked = after.counts.nfev + after.counts.nhev > run.counts.nfev + run.counts.nhev
     moved = after.nit > run.nit
     after = after.end(Status.STALLED, ~(worked | moved | (after.stage > run.stage)))
@@ -190,8 +192,11 @@ def finish(run: Run) -> Run:
     """The run as it is reported: at its best point if it failed."""
     if run.best is None:
         return run
-    point = select(run.status == Status.CONVERGED, run.point, run.best)
-    return run._replace(point=point, best=None)
+    keep = run.status == Status.CONVERGED
+    if run.dual is not None:  # these two verdicts are about the last point
+        keep |= (run.status == Status.INFEASIBLE) | (run.status == Status.UNBOUNDED)
+    point, dual = select(keep, (run.point, run.dual), (run.best, run.best_dual))
+    return run._replace(point=point, dual=dual, best=None, best_dual=None)
 
 
 def solve(plan: Plan, problem: Problem, x0: Array) -> Run:

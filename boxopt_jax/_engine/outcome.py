@@ -42,11 +42,12 @@ def to_result(problem: Problem, run: Run, others: Sequence[Any] | None) -> Resul
     def shaped(vector: Array) -> Any:
         return layout.float_tree(layout.unflatten(vector))
 
-    constraints = None
-    if run.dual is not None and objective.constraint_program is not None:
-        shapes, treedef = jax.tree.flatten(objective.constraint_program.shapes)
+    general = [None, None]
+    if run.dual is not None:
+        outputs = [program and program.shapes for program in objective.constraint_programs]
+        shapes, treedef = jax.tree.flatten(outputs)
         parts = Layout(layout.skeleton, (), tuple(shape.shape for shape in shapes), ())
-        constraints = jax.tree.unflatten(treedef, parts.cut(run.dual.multipliers))
+        general = jax.tree.unflatten(treedef, parts.cut(run.dual.multipliers))
     if others is None:
         others = [None] * layout.optimised.count(False)
     value_dtype = objective.program.shapes[0].dtype
@@ -65,7 +66,7 @@ def to_result(problem: Problem, run: Run, others: Sequence[Any] | None) -> Resul
         multipliers=Multipliers(
             shaped(jnp.where((sides < 0) & (slope > 0), slope, 0)),
             shaped(jnp.where((sides > 0) & (slope < 0), -slope, 0)),
-            constraints,
+            *general,
         ),
         aux=objective.aux_skeleton.fill(point.aux),
         history=run.history,

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from boxopt_jax._core.problem import FlatBox, Problem
-from boxopt_jax._core.run import Run
+from boxopt_jax._core.run import Run, violations
 from boxopt_jax._core.status import Status
 from boxopt_jax._core.trees import largest
 
@@ -78,7 +78,7 @@ def _best(problem: Problem, runs: Run) -> Array:
     """The first of the lowest successes. With no success, the lowest or least infeasible run."""
     solved, merit = runs.status == Status.CONVERGED, runs.point.value
     if runs.dual is not None:
-        violation = jax.vmap(largest)(jnp.minimum(runs.dual.values, 0))
+        violation = jax.vmap(largest)(violations(problem, runs.dual.values))
         merit = jnp.where(jnp.any(solved), merit, violation)
     eligible = (solved | ~jnp.any(solved)) & (runs.status != Status.NONFINITE) & ~jnp.isnan(merit)
     merit = jnp.where(eligible, merit, jnp.inf)

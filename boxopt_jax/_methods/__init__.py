@@ -1,6 +1,7 @@
 """The table of methods. A new method is one module and one line here."""
 
 from boxopt_jax._core.run import Method
+from boxopt_jax._methods.auglag import AUGLAG
 from boxopt_jax._methods.auto import Auto
 from boxopt_jax._methods.gencan import GENCAN
 from boxopt_jax._methods.lbfgsb import LBFGSB
@@ -19,6 +20,7 @@ METHODS: dict[str, type[Method]] = {
     "lbfgsb": LBFGSB,
     "noontime": NOONTIME,
     "noptiq": NOPTIQ,
+    "auglag": AUGLAG,
 }
 
 
@@ -28,14 +30,16 @@ def resolve(method: str | Method, constrained: bool) -> Method:
         name = method.lower().replace("-", "").replace("_", "")
         if name not in METHODS:
             raise ValueError(f"method: {method!r} is unknown. Use one of {', '.join(METHODS)}.")
-        method = METHODS["noptiq" if constrained and name == "auto" else name]()
+        method = METHODS["auglag" if constrained and name == "auto" else name]()
     if not isinstance(method, Method):
         raise TypeError(
             f'method must be a name such as "auto", or options such as bx.SPG(), not {method!r}.'
         )
     if constrained and not method.takes_constraints:
         raise ValueError(
-            f"method: {type(method).__name__} handles bounds only. With `constraints`, use "
-            'method="noptiq" (NOPTIQ) or "auto".'
+            f"method: {type(method).__name__} handles bounds only. With `constraints` or "
+            '`equalities`, use method="auto", "auglag" (AUGLAG) or "noptiq" (NOPTIQ).'
         )
+    if isinstance(method, AUGLAG) and not constrained:
+        return Auto()  # the augmented Lagrangian is then f itself
     return method

@@ -70,7 +70,13 @@ def solve(name, dtype, scales=(1, 1), max_evals=5000):
     args = (np.int32(list(ALL).index(name)), np.array(scales, dtype))
     box = bx.Box(lower, upper)
     return bx.minimize(
-        objective, start, args, bounds=box, constraints=constraints, max_evals=max_evals
+        objective,
+        start,
+        args,
+        bounds=box,
+        constraints=constraints,
+        method="noptiq",
+        max_evals=max_evals,
     )
 
 
@@ -156,6 +162,7 @@ def project(theta):
         jnp.full(3, 9.0),
         bounds=bx.Box(upper=jnp.array([jnp.inf, jnp.inf, u])),
         constraints=lambda x: {"disc": r**2 - x[0] ** 2 - x[1] ** 2, "idle": x[0] + 7},
+        method="noptiq",
         tol=1e-10,
     )
     multipliers = result.multipliers
@@ -187,7 +194,7 @@ def test_a_batch_has_the_first_and_second_derivatives_of_the_closed_form():
 def test_no_array_is_quadratic_in_n():
     def solve(x):
         fun, inside = lambda x: jnp.sum(jnp.cos(x)), lambda x: 1 - x @ x
-        return bx.minimize(fun, x, bounds=bx.Box(0.0, 1.0), constraints=inside).x
+        return bx.minimize(fun, x, bounds=bx.Box(0.0, 1.0), constraints=inside, method="noptiq").x
 
     program = str(jax.make_jaxpr(solve)(np.zeros(1009)))
     assert "[10,1009]" in program
@@ -207,7 +214,9 @@ def test_an_option_out_of_range_is_named(option):
 
 def test_an_inactive_constraint_earns_no_success_in_a_steep_valley(dtype):
     starts = np.random.default_rng(0).uniform(-2, 2, (20, 2)).astype(dtype)
-    fit = lambda x, b: bx.minimize(valley, x, (b,), constraints=lambda x, b: 20 - x @ x)
+    fit = lambda x, b: bx.minimize(
+        valley, x, (b,), constraints=lambda x, b: 20 - x @ x, method="noptiq"
+    )
     steepness = np.array([1e2, 1e4, 1e6, 1e8 if dtype == np.float64 else 1e5], dtype)
     results = jax.vmap(jax.vmap(fit, (0, None)), (None, 0))(starts, steepness)
     assert results.success[0].all()

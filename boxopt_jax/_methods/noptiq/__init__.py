@@ -12,7 +12,7 @@ from boxopt_jax._methods.noptiq.iteration import Iteration
 
 @dataclasses.dataclass(frozen=True)
 class NOPTIQ(Method):
-    """A primal-dual barrier method with limited-memory BFGS, for bounds and `constraints`.
+    """A primal-dual barrier method with limited-memory BFGS, for bounds and inequalities.
 
     Attributes:
         memory: The number of pairs (s, y) that are kept, r.
@@ -40,4 +40,4 @@ class NOPTIQ(Method):
         return (Iteration(self, constrained=self._applies_default_test(problem)),)
 
     def _applies_default_test(self, problem: Problem) -> bool:
-        return problem.objective.constraint_program is not None
+        return problem.objective.is_constrained

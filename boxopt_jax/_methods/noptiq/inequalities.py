@@ -1,6 +1,7 @@
 """The inequalities (1.2) as one vector: the p general constraints, then x − l, then u − x.
 
-A missing bound, or one of a fixed variable, keeps its place as the constant 1.
+A missing bound, or one of a fixed variable, keeps its place as the constant 1. An equality h = 0
+is the two inequalities h ≥ 0 and −h ≥ 0.
 """
 
 from typing import NamedTuple
@@ -33,14 +34,33 @@ class Sample(NamedTuple):
         return (self.point.gradient == 0) & jnp.all(self.jacobian == 0, axis=0)
 
 
+def count(problem: Problem) -> int:
+    """p, the number of general inequalities."""
+    equal = problem.objective.is_equality
+    return len(equal) + int(equal.sum())
+
+
+def mirrored(problem: Problem, values: Array) -> Array:
+    """The user's constraints, followed by the negative of each equality."""
+    return jnp.concatenate([values, -values[len(values) - problem.objective.is_equality.sum() :]])
+
+
+def folded(problem: Problem, multipliers: Array) -> Array:
+    """The multipliers of the user's constraints, from those of the p inequalities."""
+    m = len(problem.objective.is_equality)
+    return multipliers[:m] - jnp.pad(multipliers[m:], (2 * m - len(multipliers), 0))
+
+
 def evaluate(problem: Problem, x: Array, counts: Counts) -> tuple[Sample, Counts]:
     """The objective and the constraints, which together count as one evaluation."""
     point, counts = problem.evaluate(x, counts)
     objective, parameters = problem.objective, problem.parameters
-    if objective.constraint_program is None:
+    if not objective.is_constrained:
         return Sample(point, jnp.zeros(0, x.dtype), jnp.zeros((0, len(x)), x.dtype)), counts
     differentiate = jax.jacfwd if objective.forward else jax.jacrev
-    twice = differentiate(lambda x: (objective.constraints(x, parameters),) * 2, has_aux=True)
+    twice = differentiate(
+        lambda x: (mirrored(problem, objective.constraints(x, parameters)),) * 2, has_aux=True
+    )
     # A linear constraint has a constant Jacobian, on which XLA's constant folding spends minutes.
     jacobian, values = jax.lax.optimization_barrier(twice(point.x))
     harmless = (problem.box.lower == problem.box.upper) & ~jnp.isfinite(jacobian)

@@ -1,7 +1,7 @@
 """One inner iteration of the paper's appendix A, with the outer one where it is due."""
 
 import dataclasses
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -11,7 +11,7 @@ from boxopt_jax._core.problem import Problem
 from boxopt_jax._core.run import Run, Stage
 from boxopt_jax._core.status import Status
 from boxopt_jax._core.trees import dot, select
-from boxopt_jax._methods.noptiq import schedule, search, verdict
+from boxopt_jax._methods.noptiq import inequalities, schedule, search, verdict
 from boxopt_jax._methods.noptiq.barrier import Barrier, Direction, Iterate
 from boxopt_jax._methods.noptiq.inequalities import Normals, Sample
 from boxopt_jax._numerics.compact import Compact, first_scale, is_storable
@@ -70,13 +70,10 @@ class Iteration(Stage):
     options: "NOPTIQ"
     constrained: bool
 
-    @property
-    def monotone(self) -> bool:  # type: ignore[override]
-        """With constraints a lower f marks no better point, so the last iterate is reported."""
-        return self.constrained
+    monotone: ClassVar[bool] = False
 
     def init(self, problem: Problem, run: Run) -> Memory:
-        n, p = problem.size, 0 if run.dual is None else len(run.dual.values)
+        n, p = problem.size, inequalities.count(problem)
         ones, one = jnp.ones(p + 2 * n, problem.dtype), jnp.ones((), problem.dtype)
         return Memory(
             curvature=Pairs.empty(self.options.memory, n, problem.dtype),

@@ -41,7 +41,9 @@ def interior_sample(problem: Problem, run: Run) -> tuple[Sample, Counts]:
     target = jnp.clip(x, lower + push, upper - push)
     if run.dual is not None:
         shares = 0.5 - 0.4 * uneven(len(x), x.dtype)
-        target += jnp.where(jnp.any(run.dual.values <= 0), shares * push, 0)
+        target += jnp.where(
+            jnp.any(inequalities.mirrored(problem, run.dual.values) <= 0), shares * push, 0
+        )
 
     def unfinished(state: tuple[Sample, Counts, Array]) -> Array:
         sample, counts, share = state
@@ -51,7 +53,7 @@ def interior_sample(problem: Problem, run: Run) -> tuple[Sample, Counts]:
         _, counts, share = state
         return *inequalities.evaluate(problem, x + share * (target - x), counts), share / 10
 
-    p = 0 if run.dual is None else len(run.dual.values)
+    p = inequalities.count(problem)
     unknown = run.point._replace(value=jnp.full_like(run.point.value, jnp.inf))
     blank = Sample(unknown, jnp.zeros(p, x.dtype), jnp.zeros((p, len(x)), x.dtype))
     return lax.while_loop(unfinished, attempt, (blank, run.counts, jnp.ones((), x.dtype)))[:2]

@@ -17,6 +17,7 @@ from boxopt_jax._methods.noptiq.barrier import Iterate
 from boxopt_jax._numerics import newton_step
 
 _ROUNDING = 16  # a constraint within this many rounding errors of zero is at zero
+_FEASIBLE = (1e-7, 1e-4)  # the share of its terms by which a constraint may be violated
 _OPPOSED = 1e3  # multipliers that pull against each other excuse no more than this many gradients
 
 
@@ -32,9 +33,12 @@ def dual(problem: Problem, z: Iterate, scale: Array, size: Array) -> Dual:
     steepness, span = jnp.max(rows, axis=1), jnp.max(rows * unit, axis=1)
     active = multipliers * span / largest(point.gradient * unit) * span > values
     active &= multipliers * steepness / scale * steepness > values
-    active |= values <= _ROUNDING * inequalities.noise(problem, z.sample, size)
-    multipliers = jnp.where(active, multipliers, 0)
-    return Dual(values, multipliers, multipliers @ jacobian, active)
+    noise = inequalities.noise(problem, z.sample, size)
+    active |= values <= _ROUNDING * noise
+    equal, m = problem.objective.is_equality, len(problem.objective.is_equality)
+    multipliers = inequalities.folded(problem, jnp.where(active, multipliers, 0))
+    tolerance = problem.by_precision(*_FEASIBLE) / problem.eps * noise[:m]
+    return Dual(values[:m], multipliers, multipliers @ jacobian[:m], active[:m] | equal, tolerance)
 
 
 def conclude(
@@ -49,7 +53,7 @@ def conclude(
     """Apply the default test where it may pass, and end a run that has stalled."""
     if problem.limits.tol is None:
         run = _default_test(problem, run, z, scale, size, settled & ~stalled, stalled)
-    allowed = problem.by_precision(1e-7, 1e-4) * inequalities.noise(problem, z.sample, size)
+    allowed = problem.by_precision(*_FEASIBLE) * inequalities.noise(problem, z.sample, size)
     allowed /= problem.eps
     if problem.limits.tol is not None:
         allowed = jnp.maximum(allowed, problem.limits.tol)
@@ -72,15 +76,16 @@ def _default_test(
     counts as zero if it is a tiny share of the terms that cancel in it.
     """
     assert run.dual is not None
-    values, multipliers, _, active = run.dual
-    rows, point = jnp.abs(z.sample.jacobian), run.point
+    values, multipliers, _, active, _ = run.dual
+    jacobian = z.sample.jacobian[: len(values)]
+    rows, point = jnp.abs(jacobian), run.point
     near = rows @ stopping.resolution(problem, run, stalled)
-    near += _ROUNDING * inequalities.noise(problem, z.sample, size)
+    near += _ROUNDING * inequalities.noise(problem, z.sample, size)[: len(values)]
     complementary = jnp.all((values >= -near) & (~active | (values <= near)))
 
     unit = inequalities.unit(problem, point.x)
     most = jnp.maximum(_OPPOSED * largest(point.gradient * unit) / unit, scale * unit)
-    terms = jnp.minimum(multipliers @ rows, most)
+    terms = jnp.minimum(jnp.abs(multipliers) @ rows, most)
     share = jnp.where(stalled, problem.by_precision(1e-8, 3e-5), problem.by_precision(1e-10, 2e-6))
     slope = jnp.where(jnp.abs(run.slope) <= share * terms, 0, run.slope)
     lagrangian = _Lagrangian(
@@ -91,12 +96,12 @@ def _default_test(
 
     def curvature(_: Point) -> Callable[[Array], Array]:
         pull = functools.partial(problem.objective.constraint_pull, weights=multipliers)
-        bend = problem.quotient(point._replace(gradient=multipliers @ z.sample.jacobian), pull)
+        bend = problem.quotient(point._replace(gradient=multipliers @ jacobian), pull)
         product = problem.curvature(point)
         return lambda v: product(v) - bend(v)
 
     # The pairs may show only the steep directions, so a tiny step of the method proves nothing.
-    normals = jnp.where(active[:, None], z.sample.jacobian, 0)
+    normals = jnp.where(active[:, None], jacobian, 0)
     outlook, counts = newton_step.judge(problem.paused(wanted), view, stalled, curvature, normals)
     outlook = outlook._replace(settled=settled & outlook.settled)
     view = stopping.confirm(lagrangian, view._replace(counts=counts), wanted, stalled, outlook)

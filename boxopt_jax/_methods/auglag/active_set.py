@@ -1,0 +1,123 @@
+"""The least value of the model inside the box, by an active-set iteration in three phases.
+
+The first rounds fix and free many variables and constraints at once, which is fast but may cycle.
+The next free none before the face's minimum is reached. The last are the primal method (Nocedal
+and Wright, algorithm 16.3), which stops at the first obstacle, and so lowers the model each time.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from boxopt_jax._core.trees import dot, select
+from boxopt_jax._methods.auglag.model import Face, Model
+
+_PRIMAL_DUAL_ROUNDS = 4
+_PROJECTED_ROUNDS = 12  # those included
+_PRIMAL_ROUNDS = 3  # for each variable
+_DAMPING_GROWTH = 8.0  # where the model is not convex
+_ROUNDING = 100  # errors of gᵀd, within which the model's value has no sign
+
+
+class Step(NamedTuple):
+    """A step with what the model says of it."""
+
+    step: Array  # d
+    slope: Array  # g + (W + σM)d
+    rates: Array  # Jd
+    value: Array  # q(d) − q(0)
+
+
+class Solution(NamedTuple):
+    """The best step found, which is zero if none lowers the model."""
+
+    best: Step
+    face: Face  # the last one
+    damping: Array  # σ, raised until the model was convex on every face that was tried
+    products: Array
+
+
+class _Round(NamedTuple):
+    solution: Solution
+    here: Step
+    lowest: Array  # the value at the last minimum of a face, in the primal phase
+    number: Array
+    unfinished: Array
+
+
+def minimise(model: Model, face: Face, damping: Array, diagonal: Array, budget: Array) -> Solution:
+    """Start from `face`, and spend at most `budget` products. With none, do nothing."""
+    room, zero, dense = model.room, jnp.zeros_like(damping), model.hessian.matrix is not None
+    eps, n = float(jnp.finfo(zero.dtype).eps), len(model.gradient)
+    origin = Step(jnp.zeros_like(model.gradient), model.gradient, 0 * model.penalties, zero)
+    last_round = _PROJECTED_ROUNDS + (_PRIMAL_ROUNDS * n + 10 if dense else _PROJECTED_ROUNDS)
+
+    def estimates(at: Step) -> Array:
+        return model.estimates - model.penalties * at.rates
+
+    def face_slope(at: Step, face: Face) -> Array:
+        return at.slope - model.jacobian.transpose(jnp.where(face.active, estimates(at), 0))
+
+    def assess(step: Array, damping: Array) -> Step:
+        slope = model.gradient + model.hessian.apply(step) + damping * model.metric * step
+        rates = model.jacobian.apply(step)
+        value = dot(model.gradient + slope, step) / 2 + model.penalty_change(rates)
+        return Step(step, slope, rates, value)
+
+    accuracy = zero
+    if not dense:
+        slope = face_slope(origin, face)
+        slope = jnp.where(room.is_held(origin.step, slope), 0, slope)
+        accuracy = eps**0.4 * jnp.sqrt(dot(slope, slope / diagonal))
+
+    def improve(state: _Round) -> _Round:
+        (best, now, damping, products), here = state.solution, state.here
+        left = jnp.where(state.unfinished, budget - products - 2, 0)
+        move = model.solve(now, damping, face_slope(here, now), diagonal, accuracy, left)
+        products += 0 if dense else move.products + 2
+        target = assess(here.step + move.step, damping)
+
+        primal = state.number >= _PROJECTED_ROUNDS
+        before, after = estimates(here), estimates(target)
+        bounds = room.breakpoints(here.step, move.step)
+        rows = jnp.where(~now.active & (after > 0), jnp.clip(before / (before - after), 0, 1), 2)
+        length = jnp.where(primal, jnp.min(jnp.append(bounds, rows), initial=1), 1)
+        fixed, entering = (bounds <= length) & (bounds < 1), rows <= length
+        blocked = jnp.any(fixed) | jnp.any(entering)
+        reached = assess(room.move(here.step, move.step, length), damping)
+
+        may_release = ~blocked | (state.number < _PRIMAL_DUAL_ROUNDS)
+        freed = may_release & ~now.free & ~room.is_held(reached.step, face_slope(target, now))
+        leaving = may_release & now.active & ~model.equal & (after < 0)
+        following = Face((now.free & ~fixed) | freed, (now.active & ~leaving) | entering)
+        stationary = ~blocked & ~jnp.any(freed) & ~jnp.any(leaving)
+        noise = _ROUNDING * eps * dot(jnp.abs(model.gradient), jnp.abs(reached.step))
+        solved = stationary & (reached.value <= best.value + noise)
+        solved |= primal & ~blocked & (stationary | (reached.value >= state.lowest))
+        best = select(
+            (solved & (reached.value <= noise)) | (reached.value < best.value), reached, best
+        )
+
+        # The primal phase starts from the best step so far.
+        switch = ~primal & ~solved & (stationary | (state.number + 1 == _PROJECTED_ROUNDS))
+        safe = Face(room.is_interior(best.step), model.equal | (estimates(best) > 0))
+        here, following = select(switch, (best, safe), (reached, following))
+        number = jnp.where(switch, _PROJECTED_ROUNDS, state.number + 1)
+        advanced = _Round(
+            Solution(best, following, damping, products),
+            here,
+            jnp.where(primal & ~blocked, reached.value, state.lowest),
+            number,
+            ~solved & (number < last_round),
+        )
+        raised = jnp.maximum(_DAMPING_GROWTH * damping, eps**0.6)
+        state = select(move.convex, advanced, start(raised, products))
+        return state._replace(unfinished=state.unfinished & (products + 2 * (not dense) < budget))
+
+    def start(damping: Array, products: Array) -> _Round:
+        nothing = Solution(origin, face, damping, products)
+        affordable = (budget > 2 * (not dense)) & (damping < eps**-2)
+        return _Round(nothing, origin, zero + jnp.inf, jnp.int32(0), affordable)
+
+    return lax.while_loop(lambda s: s.unfinished, improve, start(damping, jnp.int32(0))).solution
