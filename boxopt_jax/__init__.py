@@ -4,10 +4,14 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
+from boxopt_jax._api.covariance import covariance
+from boxopt_jax._api.curve_fit import curve_fit
+from boxopt_jax._api.least_squares import least_squares
 from boxopt_jax._api.minimize import minimize
 from boxopt_jax._api.minimize_batch import minimize_batch
 from boxopt_jax._api.solver import solver
 from boxopt_jax._core.box import Box
+from boxopt_jax._core.fit import Fit
 from boxopt_jax._core.result import Result
 from boxopt_jax._core.status import Status
 from boxopt_jax._methods.auglag import AUGLAG
@@ -36,8 +40,12 @@ __all__ = [
     "SPG",
     "TRDC",
     "Box",
+    "Fit",
     "Result",
     "Status",
+    "covariance",
+    "curve_fit",
+    "least_squares",
     "minimize",
     "minimize_batch",
     "solver",

@@ -87,7 +87,7 @@ class Request:
         layout, floats, others = Layout.of(x0)
         sides = [side for side in leaf_bounds(as_box(bounds, x0), x0) if side is not None]
         objective, parameters = self.trace(layout, others, args)
-        return objective, Inputs(floats, sides, parameters, self._limits(layout.size)), others
+        return objective, Inputs(floats, sides, parameters, self.limits(layout.size)), others
 
     def trace(self, layout: Layout, others: list[Any], args: Any) -> tuple[Objective, Parameters]:
         """The functions as programs, and every array that they read."""
@@ -109,7 +109,8 @@ class Request:
         objective = Objective(program, constraints, layout, dtype, self.ad_mode == "forward", types)
         return _shared(objective), Parameters(own, *theirs)
 
-    def _limits(self, size: int) -> Limits:
+    def limits(self, size: int) -> Limits:
+        """The tolerance and the caps, for this many variables."""
         caps = [self.max_iter, self.max_evals]
         if all(cap is None for cap in caps):
             caps = [15_000 + 10 * size, 50_000 + 100 * size]

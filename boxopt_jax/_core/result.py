@@ -1,7 +1,8 @@
 """What a solve returns."""
 
 import dataclasses
-from typing import Any, NamedTuple
+import functools
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -103,21 +104,20 @@ class Result:
 
     def __repr__(self) -> str:
         shown = {name: getattr(self, name) for name in _SHOWN}
-        if _holds_statuses(self.status):
+        if holds_statuses(self.status):
             shown = {"message": self.message, **shown}
         with np.printoptions(threshold=12, edgeitems=2):
             rows = [
                 f"{name:>12}: " + str(jax.tree.map(_Plain, value)).replace("\n", "\n" + " " * 14)
                 for name, value in shown.items()
             ]
-        return "Result(\n" + "\n".join(rows) + "\n)"
+        return f"{type(self).__name__}(\n" + "\n".join(rows) + "\n)"
 
 
-_FIELDS = tuple(field.name for field in dataclasses.fields(Result))
 _SHOWN = ("success", "fun", "x", "optimality", "nit", "nfev", "njev", "nhev")
 
 
-def _holds_statuses(status: Any) -> bool:
+def holds_statuses(status: Any) -> bool:
     """False for the results that transformations make, such as a gradient or a tree of shapes."""
     if not is_array(status) or is_traced(status) or status.dtype.kind != "i":
         return False
@@ -147,25 +147,34 @@ def _flatten(result: Result) -> tuple[list[tuple[Any, PyTree]], None]:
     def hide(leaf: Any) -> Any:
         return _Hidden(leaf) if callable(leaf) or isinstance(leaf, str | bytes) else leaf
 
-    fields = {name: getattr(result, name) for name in _FIELDS}
+    fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
     for name in ("x", "aux"):
         if any(hide(leaf) is not leaf for leaf in jax.tree.leaves(fields[name])):
             fields[name] = jax.tree.map(hide, fields[name])
     return [(jax.tree_util.GetAttrKey(name), value) for name, value in fields.items()], None
 
 
-def _unflatten(_: None, children: Any) -> Result:
+def _unflatten(kind: type[Result], _: None, children: Any) -> Result:
     def is_hidden(node: Any) -> bool:
         return isinstance(node, _Hidden)
 
-    fields = dict(zip(_FIELDS, children, strict=True))
+    fields = dict(zip((field.name for field in dataclasses.fields(kind)), children, strict=True))
     for name in ("x", "aux"):
         leaves, treedef = jax.tree.flatten(fields[name], is_leaf=is_hidden)
         if any(map(is_hidden, leaves)):
             fields[name] = jax.tree.unflatten(
                 treedef, [n.leaf if is_hidden(n) else n for n in leaves]
             )
-    return Result(**fields)
+    return kind(**fields)
 
 
-jax.tree_util.register_pytree_with_keys(Result, _flatten, _unflatten)
+R = TypeVar("R", bound=Result)
+
+
+def register(kind: type[R]) -> type[R]:
+    """Make a class of results a pytree."""
+    jax.tree_util.register_pytree_with_keys(kind, _flatten, functools.partial(_unflatten, kind))
+    return kind
+
+
+register(Result)

@@ -1,0 +1,88 @@
+"""The data of one fit inside compiled code, and the residuals that a prediction leaves."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from boxopt_jax._core.trees import largest
+from boxopt_jax._numerics import dense
+from boxopt_jax._numerics.inverse_gram import inverse_root
+from boxopt_jax._tracing import blocks
+
+
+class Observations(NamedTuple):
+    """As the user gave them. None stands for what the fit does not need."""
+
+    y: Array
+    sigma: Array | None = None  # broadcasts to y
+    noise: Array | None = None  # in its place, the covariance matrix of y
+    masks: tuple[Array, ...] = ()  # each broadcasts to y, and is true for points to leave out
+
+    def used(self, omit_nan: bool) -> Array | None:
+        """The points that count, or None for all."""
+        gaps = list(self.masks)
+        if omit_nan:
+            gaps += [jnp.isnan(array) for array in (self.y, self.sigma) if array is not None]
+        return (
+            ~jnp.any(jnp.stack(jnp.broadcast_arrays(self.y != 0, *gaps)[1:]), 0) if gaps else None
+        )
+
+    def filled(self, omit_nan: bool) -> Array:
+        """y as floats, with the mean of the other points in its gaps."""
+        y = self.y if jnp.issubdtype(self.y.dtype, jnp.inexact) else self.y.astype(float)
+        used = self.used(omit_nan)
+        return y if used is None else jnp.where(used, y, jnp.mean(y, where=used))
+
+
+class Comparison(NamedTuple):
+    """The observations, prepared once for all evaluations. A mistake in them has become NaN."""
+
+    y: Array  # 1 at the points that do not count
+    used: Array | None
+    weights: Array | None  # 1 / sigma
+    whitener: Array | None  # the inverse of the Cholesky factor of the noise
+
+    @classmethod
+    def of(cls, given: Observations, omit_nan: bool, counts: bool, predicted: Any) -> "Comparison":
+        """`predicted` is the dtype of the model's output, and `counts` whether y must be ≥ 0."""
+        exact = not jnp.issubdtype(given.y.dtype, jnp.inexact)
+        dtype = jnp.result_type(jnp.float32, predicted, *([] if exact else [given.y]))
+        y, used, real = given.y.astype(dtype), given.used(omit_nan), jnp.finfo(dtype).dtype
+        if counts:
+            y = jnp.where(y < 0, jnp.nan, y)
+        if used is not None:
+            y = jnp.where(used, y, jnp.where(jnp.any(used), 1, jnp.nan).astype(dtype))
+        weights = whitener = None
+        if given.sigma is not None:
+            sigma = given.sigma if used is None else jnp.where(used, given.sigma, 1)
+            weights = jnp.where(sigma > 0, 1 / sigma.astype(real), jnp.nan)
+        if given.noise is not None:
+            noise = given.noise.astype(real)
+            if used is not None:
+                noise = dense.restrict(noise, used, jnp.ones_like(noise[0]), 0)
+            whitener = blocks.call(lambda: inverse_root(noise))
+        return cls(y, used, weights, whitener)
+
+    def predicted(self, prediction: Array) -> Array:
+        """The prediction, but y itself at the points that do not count."""
+        prediction = jnp.broadcast_to(prediction.astype(self.y.dtype), self.y.shape)
+        return prediction if self.used is None else jnp.where(self.used, prediction, self.y)
+
+    def residuals(self, prediction: Array) -> Array:
+        return self._weighted(self.predicted(prediction) - self.y)
+
+    @property
+    def size(self) -> Array:
+        """The largest of the weighted observations."""
+        return largest(self._weighted(self.y if self.used is None else self.y * self.used))
+
+    @property
+    def points(self) -> Array:
+        """The number of real values that count."""
+        count = jnp.int32(self.y.size) if self.used is None else jnp.sum(self.used, dtype=jnp.int32)
+        return 2 * count if jnp.iscomplexobj(self.y) else count
+
+    def _weighted(self, values: Array) -> Array:
+        values = values if self.weights is None else values * self.weights
+        return values if self.whitener is None else self.whitener @ values

@@ -1,0 +1,95 @@
+"""Units in which a float32 fit neither overflows nor underflows.
+
+Residuals of 1e-18 or 1e20 leave float32 once they are squared, and so do the derivatives by
+parameters of such sizes. Units are powers of two, which add no rounding. They are 1 for all sizes
+that need none.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from boxopt_jax._core.problem import FlatBox, Problem
+from boxopt_jax._core.run import Run
+from boxopt_jax._core.trees import largest, uneven
+from boxopt_jax._tracing import structure
+
+_ORDINARY = 2.0**20  # the square of a ratio of two sizes within this factor of 1 is safe to sum
+_RESIDUAL = 2.0**10  # the size that residuals are given, which leaves most room for them to shrink
+
+Function = Callable[[Array], Array]
+
+
+class Units(NamedTuple):
+    """What 1 stands for in the problem that the method solves."""
+
+    residual: Array
+    variables: Array
+
+    def shrink(self, problem: Problem, x0: Array) -> tuple[Problem, Array]:
+        """A box and a start that were in the user's units, in these."""
+        (lower, upper), tiny = problem.box, jnp.finfo(x0.dtype).tiny
+
+        def convert(bound: Array, excludes_zero: Array) -> Array:
+            scaled = bound / self.variables
+            return jnp.where(excludes_zero & (scaled == 0), jnp.sign(bound) * tiny, scaled)
+
+        box = FlatBox(convert(lower, lower > 0), convert(upper, upper < 0))
+        return dataclasses.replace(problem, box=box), x0 / self.variables
+
+    def restore(self, run: Run) -> Run:
+        """The run in the user's units."""
+        unit, variables, point, dual = self.residual, self.variables, run.point, run.dual
+        point = point._replace(
+            x=point.x * variables,
+            value=point.value * unit * unit,
+            gradient=point.true_gradient * (unit / variables) * unit,
+        )
+        if dual is not None:
+            pull = dual.pull * (unit / variables) * unit
+            dual = dual._replace(multipliers=dual.multipliers * unit * unit, pull=pull)
+        reach = None if run.reach is None else run.reach * variables
+        return run._replace(point=point, dual=dual, reach=reach)
+
+
+def rescale(
+    residuals: Function, x0: Array, size_of: Callable[[Array], Array] | None, forward: bool
+) -> tuple[Units, Function]:
+    """Units that suit a start inside the box, and the residuals as a function in them.
+
+    `size_of(residuals(x0))` is their typical size. With None they keep their unit.
+    """
+    x0 = lax.stop_gradient(x0)
+    values = residuals(x0)
+    # A sum with uneven signs has about the length of each column of the Jacobian.
+    signs = 2 * uneven(len(values) + 1, values.dtype)[1:] - 1
+    differentiate = jax.jacfwd if forward else jax.grad
+    columns = jnp.abs(differentiate(lambda x: jnp.sum(signs * residuals(x)))(x0))
+    size, columns = lax.stop_gradient(((size_of or largest)(values), columns))
+    unit = _unit(size, _RESIDUAL) if size_of else jnp.ones_like(size)
+
+    if size_of and structure.is_affine(jax.make_jaxpr(residuals)(x0)):
+        # If the parameters take the unit of the residuals too, it drops out of the Jacobian,
+        # which the fits of a batch then still share.
+        offset, product = jax.linearize(residuals, jnp.zeros_like(x0))
+        own, offset = _unit(1 / columns), offset / unit
+        return Units(unit, unit * own), lambda z: product(own * z) + offset
+
+    # A start of 0 or 1 may say nothing of a parameter's size, but the move that would change the
+    # residuals by their own size does. That is trusted only as far as some size in the problem.
+    reach = jnp.minimum(size / columns, jnp.maximum(jnp.maximum(size, largest(x0)), 1))
+    variables = _unit(jnp.maximum(jnp.abs(x0), jnp.where(columns > 0, reach, 0)))
+    factor = 1 / unit
+    return Units(unit, variables), lambda z: residuals(z * variables) * factor
+
+
+def _unit(size: Array, wanted: float = 1) -> Array:
+    """The power of two in which `size` is about `wanted`, or 1 for an ordinary or unknown size."""
+    extreme = ((size > _ORDINARY) & (size < jnp.inf)) | ((size < 1 / _ORDINARY) & (size > 0))
+    # Clearing the mantissa. The clip keeps the unit and its reciprocal normal numbers.
+    power = lax.reduce_precision(jnp.clip(size / wanted, 2.0**-125, 2.0**125), 8, 0)
+    return jnp.where(extreme, power, 1)

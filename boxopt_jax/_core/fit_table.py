@@ -1,0 +1,131 @@
+"""A fit as text: a table for one, and a summary for a batch."""
+
+import itertools
+import math
+import textwrap
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import numpy as np
+
+from boxopt_jax._tracing.leaves import is_array
+
+if TYPE_CHECKING:
+    from boxopt_jax._core.fit import Fit
+
+_ROWS = 40  # parameters shown
+_WIDTH = 100  # of the message
+
+
+class _Parameter(NamedTuple):
+    """One number of x, with the batch's axes. What the fit does not have is None."""
+
+    name: str
+    value: Any
+    side: Any
+    error: Any
+    lower: Any
+    upper: Any
+
+
+def describe(fit: "Fit") -> str:
+    """The message, a row for each parameter, and the quality of the fit."""
+    parameters = list(itertools.islice(_parameters(fit), _ROWS + 1))
+    table, footer = (_summary if np.ndim(fit.status) else _single)(fit, parameters[:_ROWS])
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    rows = [
+        "  ".join(
+            cell.ljust(width) if k in (0, len(row) - 1) else cell.rjust(width)
+            for k, (cell, width) in enumerate(zip(row, widths, strict=True))
+            if width
+        ).rstrip()
+        for row in table
+    ]
+    message = [textwrap.fill(line, _WIDTH) for line in fit.message.split("\n")]
+    return "\n".join([*message, *rows, *["..."] * (len(parameters) > _ROWS), footer])
+
+
+def _parameters(fit: "Fit") -> Iterator[_Parameter]:
+    ends = (None, None) if fit.interval is None else (fit.interval.lower, fit.interval.upper)
+    others = [dict(jax.tree.leaves_with_path(t)) for t in (fit.active_mask, fit.stderr, *ends)]
+    for path, leaf in jax.tree.leaves_with_path(fit.x):
+        if not is_array(leaf) and type(leaf) is not int:
+            continue
+        name = jax.tree_util.keystr(path, simple=True, separator=".")
+        if not path or isinstance(path[0], jax.tree_util.SequenceKey):
+            name = "x" + jax.tree_util.keystr(path)
+        arrays = [np.asarray(leaf), *(np.asarray(t[path]) if path in t else None for t in others)]
+        shape = np.shape(leaf)[np.ndim(fit.status) :]
+        for index in np.ndindex(shape) if path in others[0] or not shape else ():
+            entries = (None if array is None else array[..., *index] for array in arrays)
+            yield _Parameter(name + str(list(index) or ""), *entries)
+
+
+def _single(fit: "Fit", parameters: list[_Parameter]) -> tuple[list[list[str]], str]:
+    table = [["parameter", "value", "", "error" * (fit.stderr is not None), "", ""]]
+    table[0][4] = "interval" * (fit.interval is not None)
+    for p in parameters:
+        error = math.nan if p.error is None else float(p.error)
+        is_fixed = error == 0 and p.side != 0 and fit.fun != 0
+        remarks = {
+            "not fitted, since it is no float": p.side is None,
+            "fixed": is_fixed,
+            "at its lower bound": p.side == -1 and not is_fixed,
+            "at its upper bound": p.side == 1 and not is_fixed,
+            "not determined by the data": error == math.inf,
+        }
+        ends = [] if p.lower is None else [_rounded(end, error) for end in (p.lower, p.upper)]
+        table.append(
+            [
+                p.name,
+                _rounded(p.value, error),
+                *(["", ""] if p.error is None else ["±", _rounded(error, error)]),
+                f"[{', '.join(ends)}]" if ends else "",
+                "; ".join(remark for remark, holds in remarks.items() if holds),
+            ]
+        )
+    quality = f"reduced chi-square {float(fit.reduced_chi2):.4g}, dof {fit.dof}"
+    return table, f"{quality}, cost {float(fit.fun):.6g}, {fit.nfev} evaluations"
+
+
+def _rounded(number: Any, error: float) -> str:
+    """The number, to the second digit of the error."""
+    value = float(number)
+    if not (0 < error < math.inf and math.isfinite(value)):
+        return f"{value:.6g}"
+    digits = np.finfo(np.result_type(number, np.float32)).precision
+    first = math.floor(math.log10(max(abs(value), error)))
+    last = max(math.floor(math.log10(error)) - 1, first - digits)
+    if -7 <= last <= 2:  # beyond these, the zeros are hard to count
+        return f"{value:.{max(0, -last)}f}"
+    return f"{value:.{first - last}e}"
+
+
+def _summary(fit: "Fit", parameters: list[_Parameter]) -> tuple[list[list[str]], str]:
+    good = np.asarray(fit.success)
+    if not good.any():
+        return [], f"A batch of shape {good.shape}."
+
+    def quantile(values: Any, share: float = 0.5) -> str:
+        if values is None:
+            return ""
+        kept = np.broadcast_to(values, good.shape)[good]
+        return f"{np.quantile(kept, share, method='nearest'):.4g}"
+
+    table = [["parameter", "5%", "median", "95%", "median error" * (fit.stderr is not None), ""]]
+    for p in (p for p in parameters if p.side is not None):
+        counts = {
+            "at the lower bound": np.sum(good & (p.side == -1)),
+            "at the upper bound": np.sum(good & (p.side == 1)),
+            "not determined": np.sum(good & (p.error == np.inf)),
+        }
+        remark = "; ".join(f"{count} {name}" for name, count in counts.items() if count)
+        if p.error is not None and np.all((p.error[good] == 0) & (p.side[good] != 0)):
+            remark = "fixed"
+        spread = [quantile(p.value, share) for share in (0.05, 0.5, 0.95)]
+        table.append([p.name, *spread, quantile(p.error), remark])
+    return table, (
+        f"Over the successes in a batch of shape {good.shape}. Their median reduced chi-square is "
+        f"{quantile(fit.reduced_chi2)}."
+    )

@@ -1,0 +1,105 @@
+"""The covariance of a fit, from the Jacobian of its residuals at the solution."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from boxopt_jax._core.problem import Problem
+from boxopt_jax._core.run import Run
+from boxopt_jax._core.status import Status
+from boxopt_jax._numerics import dense, inverse_gram
+from boxopt_jax._numerics.inverse_gram import Inverse
+from boxopt_jax._tracing import structure
+
+MOST_PARAMETERS = 2000  # for a covariance, whose cost grows as n³
+_IN_CACHE = 2**16  # entries of a Jacobian that Gram-Schmidt may sweep n times
+_IN_MEMORY = 2**26  # entries of a Jacobian that may be stored
+
+Function = Callable[[Array], Array]
+
+
+def inverse_information(
+    problem: Problem, run: Run, information: Callable[[Array], Array]
+) -> Inverse:
+    """(Jᵀ W J)⁻¹ on the variables that are not fixed, along the active constraints.
+
+    W holds the positive part of `information(residuals)`.
+    """
+    objective, parameters, x = problem.objective, problem.parameters, run.point.x
+    free, identity = problem.box.lower < problem.box.upper, jnp.eye(len(x), dtype=x.dtype)
+
+    def residuals(x: Array) -> Array:
+        squares = objective.program(objective.layout.unflatten(x), parameters.objective)[3]
+        return squares.residuals.astype(x.dtype)
+
+    values, push = linearize(residuals, x)
+    weights = information(values).astype(x.dtype)
+    roots = jnp.where(weights <= 0, 0, jnp.sqrt(jnp.where(weights <= 0, 1, weights)))
+    normals = None
+    if run.dual is not None:
+        along = linearize(lambda x: objective.constraints(x, parameters), x)[1]
+        normals = jnp.where(run.dual.active, jax.vmap(along)(identity), 0).T
+
+    def column(direction: Array) -> Array:
+        return roots * push(direction)
+
+    entries, together = len(x) * len(values), max(1, _IN_MEMORY // (8 * objective.footprint))
+    if entries > _IN_MEMORY and not objective.forward:
+        pull = jax.linear_transpose(column, x)
+
+        def by_products(rows: Array | None) -> Array:
+            basis = identity if rows is None else rows
+            images = lax.map(lambda row: pull(column(row))[0], basis, batch_size=together)
+            return images if rows is None else jnp.where(free, images, 0) @ rows.T
+
+        return inverse_gram.from_gram(by_products, free, normals, problem.eps)
+    if together >= len(x):
+        columns = jax.vmap(column)(identity)
+    else:
+        columns = lax.map(column, identity, batch_size=together)
+    if dense.is_small(len(x)) and entries <= _IN_CACHE:
+        return inverse_gram.from_columns(columns, free, normals, problem.eps)
+
+    def gram(rows: Array | None) -> Array:
+        images = columns if rows is None else rows @ jnp.where(free[:, None], columns, 0)
+        return images @ images.T
+
+    return inverse_gram.from_gram(gram, free, normals, problem.eps)
+
+
+def linearize(function: Function, x: Array) -> tuple[Array, Function]:
+    """`jax.linearize`, also where the function has only a `custom_vjp`."""
+    values, push = jax.linearize(function, x)
+    if structure.can_run(jax.make_jaxpr(push)(x)):
+        return values, push
+    transposed = jax.linear_transpose(jax.vjp(function, x)[1], values)
+    return values, lambda direction: transposed((direction,))[0]
+
+
+class Errors(NamedTuple):
+    """Of the flat vector of parameters."""
+
+    covariance: Array
+    stderr: Array
+
+
+def errors(inverse: Inverse, deviation: Array, units: Array | float, status: Array) -> Errors:
+    """The errors of `units` times x, where one residual has the standard `deviation`."""
+    matrix, scale, undetermined, _ = inverse
+    unknown = undetermined | ((deviation == jnp.inf) & (scale > 0))
+    known = ~unknown & (scale > 0)
+    factor = jnp.where(known, jnp.where(deviation == jnp.inf, 0, deviation) * scale * units, 0)
+    diagonal = jnp.eye(len(scale), dtype=bool)
+    variances = jnp.sum(jnp.where(diagonal, matrix, 0), axis=0)
+    stderr = factor * jnp.where(
+        variances == 0, 0, jnp.sqrt(jnp.where(variances == 0, 1, variances))
+    )
+    found = Errors(
+        jnp.where(diagonal & unknown, jnp.inf, matrix * (factor[:, None] * factor)),
+        jnp.where(unknown, jnp.inf, stderr),
+    )
+    started = (status != Status.NONFINITE) & (status != Status.INVALID_BOUNDS)
+    return Errors(*(jnp.where(started, part, jnp.nan) for part in found))
