@@ -34,10 +34,15 @@ def scipy_lbfgsb(
     )
 
 
-def jaxopt_lbfgsb(fun, start, lower, upper, *args, tol=1e-6, max_iter=1000):
-    """jaxopt's L-BFGS-B, as a function fit for jit and vmap."""
+def import_jaxopt():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)  # it is no longer maintained
         import jaxopt
 
-    return jaxopt.LBFGSB(fun, tol=tol, maxiter=max_iter).run(start, (lower, upper), *args)
+    return jaxopt
+
+
+def jaxopt_lbfgsb(fun, start, lower, upper, *args, tol=1e-6, max_iter=1000):
+    """jaxopt's L-BFGS-B, as a function fit for jit and vmap."""
+    solver = import_jaxopt().LBFGSB(fun, tol=tol, maxiter=max_iter)
+    return solver.run(start, (lower, upper), *args)
