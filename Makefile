@@ -6,13 +6,20 @@ BIN := $(VENV)/bin
 # uv installs no bytecode, so without a cache every process would compile JAX's source anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint docs bench bench-quick package
+.PHONY: demo test test-scipy lint docs bench bench-quick package
 
 demo: $(VENV)/.has-progress
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.has-test
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadgroup --durations 10 $(PYTEST_ARGS)
+
+# SciPy's own tests of L-BFGS-B, TNC and the global drivers, run against bx.scipy.minimize.
+SCIPY_TESTS := optimize tnc lbfgsb_hessinv lbfgsb_setulb _basinhopping _dual_annealing \
+	_differential_evolution _shgo
+test-scipy: $(VENV)/.has-test
+	$(BIN)/python -m pytest -c /dev/null -p no:cacheprovider -p tests.scipys_own --disable-warnings \
+		-q --pyargs $(SCIPY_TESTS:%=scipy.optimize.tests.test_%) $(PYTEST_ARGS)
 
 lint: $(VENV)/.has-test
 	$(BIN)/ruff check .

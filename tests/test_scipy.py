@@ -1,3 +1,5 @@
+import math
+import threading
 import warnings
 
 import jax
@@ -5,7 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
+import scipy.sparse
+from scipy.optimize import (
+    Bounds,
+    LinearConstraint,
+    NonlinearConstraint,
+    OptimizeResult,
+    OptimizeWarning,
+    rosen,
+    rosen_der,
+)
 
 import boxopt_jax as bx
 from tests.compilations import compilations
@@ -28,6 +39,10 @@ def valley(x, steepness=100.0):
     return (1 - x[0]) ** 2 + steepness * (x[1] - x[0] ** 2) ** 2
 
 
+def jax_valley(x):
+    return valley(jnp.asarray(x))
+
+
 def numpy_valley(x):
     return valley(np.asarray(x))
 
@@ -40,16 +55,17 @@ def valley_and_slope(x):
     return jax.value_and_grad(valley)(x)
 
 
+jitted_valley = jax.jit(valley)
 FORMS = {
-    "traced": {"fun": valley},
+    "traced": {"fun": jax_valley},
     "traced, jac=True": {"fun": valley_and_slope, "jac": True},
     "host": {"fun": numpy_valley},
     "host, jac": {"fun": numpy_valley, "jac": numpy_slope},
     "host, jac=True": {"fun": lambda x: (numpy_valley(x), list(numpy_slope(x))), "jac": True},
-    "host that calls JAX": {"fun": lambda x, jitted=jax.jit(valley): float(jitted(x))},  # noqa: B008
+    "host that calls JAX": {"fun": jax.enable_x64(True)(lambda x: float(jitted_valley(x)))},
     "differences on request": {"fun": valley, "jac": "3-point"},
 }
-both_paths = pytest.mark.parametrize("fun", [valley, numpy_valley])
+both_paths = pytest.mark.parametrize("fun", [jax_valley, numpy_valley])
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -96,7 +112,7 @@ def bowl(x, scale, offset, unit):
     return scale * ((x[0] / unit[0] - 2) ** 2 + 10 * (x[1] / unit[1] + 1) ** 2) + offset
 
 
-@pytest.mark.parametrize("fun", [bowl, lambda x, *args: bowl(np.asarray(x), *args)])
+@pytest.mark.parametrize("fun", [bowl, lambda x, *args: bowl(jnp.asarray(x), *args)])
 @pytest.mark.parametrize(
     ("scale", "offset", "unit"),
     [(1.0, 1e12, (1, 1)), (1e-12, 0.0, (1, 1)), (1e12, 0.0, (1, 1)), (1.0, 0.0, (1e-12, 1e6))],
@@ -151,11 +167,12 @@ def test_differences_take_over_where_the_chain_rule_gives_nan():
     np.testing.assert_allclose(result.x, [1, 0], atol=1e-7)
 
 
-def test_an_objective_that_keeps_its_values_sees_no_tracer():
+@both_paths
+def test_an_objective_that_keeps_its_values_sees_no_tracer(fun):
     values = []
 
     def recorded(x):
-        values.append(valley(x))
+        values.append(fun(x))
         return values[-1]
 
     result = bx.scipy.minimize(recorded, START, bounds=PAIRS)
@@ -252,7 +269,7 @@ def test_options_of_the_method_and_of_the_differences():
     [
         ({"options": {"maxiters": 3}}, OptimizeWarning, "maxiters"),
         ({"options": {"disp": True, "workers": 2}}, OptimizeWarning, "disp, workers"),
-        ({"method": "TNC"}, OptimizeWarning, "TNC"),
+        ({"method": "Powell"}, OptimizeWarning, "Powell"),
         ({"jac": "cs"}, OptimizeWarning, "cs"),
         ({"hess": scipy.optimize.rosen_hess}, RuntimeWarning, "hess"),
         ({"method": "L-BFGS-B", "constraints": {"type": "eq"}}, RuntimeWarning, "constraints"),
@@ -272,7 +289,10 @@ def test_what_is_not_honoured_gets_a_warning(arguments, category, words):
         ({"bounds": [(1, 0), (0, 1)]}, "lower <= upper"),
         ({"method": "newtonian"}, "unknown"),
         ({"options": {"maxls": 0}}, "maxls"),
-        ({"constraints": {"type": "eq"}}, "bx.minimize"),
+        ({"constraints": {"type": "eq"}}, 'constraint 0 needs a "fun"'),
+        ({"constraints": LinearConstraint(np.eye(3), 0)}, "3 columns for 2 variables"),
+        ({"constraints": NonlinearConstraint(np.sin, [0, 0, 0], 1)}, "has 2 values"),
+        ({"constraints": NonlinearConstraint(np.sin, 1, 0)}, "lb <= ub"),
         ({"fun": lambda x: x}, "one real scalar"),
         ({"jac": lambda x: np.zeros(3)}, "each of the 2 variables"),
     ],
@@ -310,3 +330,309 @@ def test_as_the_method_of_scipy_it_compiles_once(form):
         best = scipy.optimize.basinhopping(fun, START, 3, minimizer_kwargs=arguments, rng=0)
     assert not events
     np.testing.assert_allclose([first.x, best.x], [ANSWER] * 2, atol=1e-8)
+
+
+# Ways of writing an objective that work with SciPy.
+
+
+@pytest.mark.parametrize("numbers", [np, jnp])
+def test_an_objective_that_catches_every_exception(numbers):
+    def guarded(x):
+        try:
+            return numbers.square(x[1] - 1) + math.exp(x[0]) - 2 * x[0]
+        except Exception:
+            return numbers.asarray(1e10)
+
+    result = bx.scipy.minimize(guarded, [0, 0])
+    assert result.success
+    np.testing.assert_allclose(result.x, [math.log(2), 1], atol=1e-3 if numbers is jnp else 1e-7)
+
+
+@pytest.mark.parametrize("numbers", [np, jnp])
+def test_a_negative_integer_power_in_args(numbers):
+    fun = lambda x, k: numbers.sum((x - 1) ** 2 + 10**k * x**2)
+    np.testing.assert_allclose(bx.scipy.minimize(fun, [0, 0], (-1,)).x, 1 / 1.1)
+
+
+@both_paths
+def test_what_an_objective_stores_is_an_array(fun):
+    class Model:
+        def loss(self, x):
+            self.weights = x
+            return fun(x)
+
+    model, history = Model(), []
+    result = bx.scipy.minimize(model.loss, START)
+    assert result.success and type(model.weights) is np.ndarray
+    np.testing.assert_allclose(model.weights, result.x, atol=1e-2)
+    result = bx.scipy.minimize(lambda x: history.append(x.copy()) or fun(x), START)
+    assert np.array(history).shape == (result.nfev, 2)
+
+
+def test_what_jax_code_computes_and_stores_is_that_of_the_solution():
+    stored = {}
+
+    def fun(x):
+        stored["x"] = jnp.asarray(x)
+        return valley(stored["x"])
+
+    np.testing.assert_allclose(bx.scipy.minimize(fun, START).x, stored["x"])
+
+
+@pytest.mark.parametrize("numbers", [np, jnp])
+def test_an_index_beyond_x_raises(numbers):
+    with pytest.raises(IndexError):
+        bx.scipy.minimize(lambda x: numbers.square(x[2]), START)
+
+
+def test_jax_code_that_needs_a_jax_array():
+    result = bx.scipy.minimize(lambda x: valley(x.at[0].mul(1.0)), START, bounds=PAIRS)
+    np.testing.assert_allclose(result.x, ANSWER)
+
+
+@jax.jit
+def filtered(x):
+    """A model that accepts float32 alone."""
+    signal = jax.lax.conv(x[None, None], np.ones((1, 1, 1), np.float32), (1,), "SAME")[0, 0]
+    return jax.lax.scan(lambda c, s: (c / 2 + s,) * 2, np.float32(0), signal)[1]
+
+
+@pytest.mark.parametrize("wrap", [lambda value: value, float])
+def test_a_float32_model(wrap):
+    def fun(x):
+        assert wrap is not float or not jax.config.jax_enable_x64
+        return wrap(jnp.sum((filtered(x) - jnp.array([1, 2])) ** 2))
+
+    result = bx.scipy.minimize(fun, [0, 0])
+    assert result.success and result.x.dtype == np.float64
+    np.testing.assert_allclose(result.x, [1, 1.5], atol=1e-5)
+
+
+def test_a_fixed_key_draws_the_users_numbers():
+    """At the start the value does not depend on the numbers, so it cannot tell."""
+    draw = lambda: jax.random.normal(jax.random.key(0), (2,))
+    result = bx.scipy.minimize(lambda x: jnp.sum(x**2 - 2 * x * draw()), [0, 0])
+    assert result.success
+    np.testing.assert_allclose(result.x, draw(), atol=1e-5)
+
+
+@pytest.mark.parametrize("numbers", [np, jnp])
+def test_a_gradient_that_the_chain_rule_loses_on_the_way(numbers):
+    doses = numbers.array([0, 0.1, 0.3, 1, 3, 10, 30, 100])
+    response = lambda p: p[0] / (1 + (doses / p[1]) ** p[2])
+    fun = lambda p: ((response(p) - response([100, 4, 0.7])) ** 2).sum()
+    result = bx.scipy.minimize(fun, [90, 1, 1.5], bounds=[(None, None), (0.01, None), (0.1, 5)])
+    assert result.success
+    np.testing.assert_allclose(result.x, [100, 4, 0.7], rtol=1e-4)
+
+
+@pytest.mark.parametrize("size", [2, 30_000])
+def test_numpy_code_sees_numpy_arrays_on_its_own_thread(size):
+    seen, weights = [], np.linspace(1, 2, size)
+
+    def fun(x):
+        seen.append((type(x), x.dtype, threading.get_ident(), jax.config.jax_enable_x64))
+        return weights @ (x - 1) ** 2
+
+    jac = None if size == 2 else lambda x: 2 * weights * (x - 1)
+    result = bx.scipy.minimize(fun, np.zeros(size), jac=jac)
+    assert set(seen) == {(np.ndarray, np.dtype(float), threading.get_ident(), False)}
+    assert result.success and result.nfev == len(seen)
+    np.testing.assert_allclose(result.x, 1, atol=1e-6)
+
+
+def test_an_objective_may_call_minimize():
+    def profile(outer):
+        return bx.scipy.minimize(lambda x: np.sum((x - outer) ** 2 + (x - 1) ** 2), [0, 0]).fun
+
+    np.testing.assert_allclose(bx.scipy.minimize(profile, [3, 2]).x, 1, atol=1e-6)
+
+
+def test_a_fixed_variable_has_no_slope_from_differences():
+    result = bx.scipy.minimize(valley, START, bounds=[(0.5, 0.5), (None, None)])
+    np.testing.assert_allclose(result.x, [0.5, 0.25])
+    np.testing.assert_allclose(result.jac, [np.nan, 0], atol=1e-6)
+    assert bx.scipy.minimize(valley, START, bounds=[(1, 1), (2, 2)]).nfev == 1
+
+
+def test_without_bounds_hess_inv_serves_as_the_array_of_bfgs():
+    inverse = bx.scipy.minimize(valley, START).hess_inv
+    np.testing.assert_array_equal(np.diag(inverse), [inverse[0, 0], inverse.todense()[1, 1]])
+
+
+def test_tnc_has_its_own_options_and_codes():
+    options = {"ftol": -1, "stepmx": 0, "maxfun": 5}
+    result = bx.scipy.minimize(valley, START, method="TNC", options=options)
+    assert result.status == 3 and result.njev >= 5
+
+
+# Differences.
+
+
+@pytest.mark.parametrize("width", [60, 1e-3])
+def test_the_step_follows_the_width_of_a_peak_far_from_zero(width):
+    times = 1.7e9 + np.linspace(-5, 5, 101) * width
+    peak = lambda p: p[1] * np.exp(-0.5 * ((times - p[0]) / width) ** 2)
+    fun = lambda p: np.sum((peak(p) - peak([1.7e9, 2])) ** 2)
+    result = bx.scipy.minimize(fun, [1.7e9 + 0.7 * width, 1])
+    assert result.success
+    assert abs(result.x[0] - 1.7e9) < 1e-3 * width and result.x[1] == pytest.approx(2, rel=1e-5)
+
+
+@pytest.mark.parametrize("jac", [False, True])
+def test_variables_in_units_far_apart(jac):
+    units = np.array([1e-12, 1e6])
+    fun = lambda x: np.sum((x / units - [3, 2]) ** 2)
+    slope = (lambda x: 2 * (x / units - [3, 2]) / units) if jac else None
+    result = bx.scipy.minimize(fun, [5e-12, 1e6] if jac else [0, 0], jac=slope)
+    assert result.success
+    np.testing.assert_allclose(result.x / units, [3, 2])
+
+
+@pytest.mark.parametrize(
+    ("spoil", "error"),
+    [
+        (lambda value, rng: value + 1e-6 * rng.normal(), 1e-3),
+        (lambda value, rng: round(value, 4), 1e-2),
+        (lambda value, rng: float(np.float32(1 + value)), 1e-3),
+    ],
+)
+def test_the_step_outgrows_noise(spoil, error):
+    rng = np.random.default_rng(0)
+    result = bx.scipy.minimize(lambda x: spoil(np.sum((x - 1.234) ** 2), rng), [0, 0])
+    assert result.success
+    np.testing.assert_allclose(result.x, 1.234, atol=error)
+
+
+@pytest.mark.parametrize("maxfun", [50, 150, 300])
+def test_maxfun_buys_what_it_does_in_scipy(maxfun):
+    arguments = {"x0": [-1.2, 1, 1], "method": "L-BFGS-B", "options": {"maxfun": maxfun}}
+    ours, theirs = (module.minimize(rosen, **arguments) for module in (bx.scipy, scipy.optimize))
+    assert ours.status == theirs.status and ours.nfev <= theirs.nfev + 0.1 * maxfun
+    assert ours.fun <= 1.2 * theirs.fun
+
+
+# Noise and kinks.
+
+
+@pytest.mark.parametrize("noise", [1e-6, 1e-3])
+def test_a_run_that_noise_stops_is_a_success(noise):
+    rng = np.random.default_rng(0)
+    result = bx.scipy.minimize(lambda x: rosen(x) + noise * rng.normal(), [0, 0, 0], jac=rosen_der)
+    assert result.success and rosen(result.x) < 10 * noise
+
+
+@pytest.mark.parametrize("form", ["differences", "jac", "traced"])
+def test_a_run_that_a_kink_stops_is_a_success(form):
+    numbers, centre = jnp if form == "traced" else np, np.array([0.3, -2])
+    jac = (lambda x: np.where(x >= centre, 1.0, -1.0)) if form == "jac" else None
+    result = bx.scipy.minimize(lambda x: numbers.abs(x - centre).sum(), [1, 1], jac=jac)
+    assert result.success
+    np.testing.assert_allclose(result.x, centre, atol=1e-6)
+
+
+def test_a_cap_that_scipy_would_not_reach_is_no_failure():
+    fun = lambda x: np.sum(x**4)
+    theirs = scipy.optimize.minimize(fun, [1, 2], method="L-BFGS-B")
+    ours = bx.scipy.minimize(fun, [1, 2], options={"maxiter": theirs.nit + 3})
+    assert ours.success and ours.nit == theirs.nit + 3 and ours.fun <= theirs.fun
+
+
+def _gaussian_process(features, targets):
+    from sklearn.gaussian_process import GaussianProcessRegressor, kernels
+
+    kernel = kernels.ConstantKernel() * kernels.RBF() + kernels.WhiteKernel()
+    model = GaussianProcessRegressor(kernel, n_restarts_optimizer=2, random_state=0)
+    return model.fit(features, targets).predict(features)
+
+
+def _huber(features, targets):
+    from sklearn.linear_model import HuberRegressor
+
+    return HuberRegressor().fit(features, targets).predict(features)
+
+
+def _logistic(features, targets):
+    from sklearn.linear_model import LogisticRegression
+
+    return LogisticRegression().fit(features, targets > 0).predict_proba(features)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("client", [_gaussian_process, _huber, _logistic])
+@pytest.mark.parametrize("seed", range(3))
+def test_scikit_learn_as_a_client(client, seed, monkeypatch):
+    rng, solves = np.random.default_rng(seed), []
+    features = rng.normal(size=(60, 2))
+    targets = np.sin(2 * features[:, 0]) + features[:, 1] + 0.1 * rng.standard_t(3, 60)
+    expected = client(features, targets)
+
+    def stand_in(*args, **kwargs):
+        solves.append(bx.scipy.minimize(*args, **kwargs))
+        return solves[-1]
+
+    monkeypatch.setattr(scipy.optimize, "minimize", stand_in)
+    np.testing.assert_allclose(client(features, targets), expected, atol=1e-3)
+    assert solves and all(result.success for result in solves)
+
+
+# Constraints. All these problems have one shape, so that they share their compiled solver.
+
+
+def hs71(x):
+    return x[0] * x[3] * (x[0] + x[1] + x[2]) + x[2]
+
+
+def as_dicts(numbers):
+    return [
+        {"type": "ineq", "fun": lambda x, least: numbers.prod(x) - least, "args": (25,)},
+        {"type": "eq", "fun": lambda x: numbers.sum(x**2) - 40, "jac": lambda x: 2 * x},
+    ]
+
+
+HS71 = {"x0": [1, 5, 5, 1], "bounds": [(1, 5)] * 4}
+BOTH = NonlinearConstraint(lambda x: [-np.prod(x), x @ x], [-np.inf, 40], [-25, 40])
+
+
+@pytest.mark.parametrize(
+    ("method", "fun", "constraints"),
+    [
+        (None, hs71, as_dicts(np)),
+        ("SLSQP", lambda x: hs71(jnp.asarray(x)), as_dicts(jnp)),
+        ("trust-constr", hs71, BOTH),
+    ],
+)
+def test_constraints_are_solved_as_by_slsqp(method, fun, constraints):
+    theirs = scipy.optimize.minimize(hs71, constraints=as_dicts(np), tol=1e-10, **HS71)
+    ours = bx.scipy.minimize(fun, method=method, constraints=constraints, **HS71)
+    assert ours.success and ours.status == (method == "trust-constr")
+    assert ours.constr_violation < 1e-8
+    np.testing.assert_allclose(ours.x, theirs.x, atol=1e-5)
+    np.testing.assert_allclose(ours.multipliers, theirs.multipliers, atol=1e-4)
+
+
+def test_linear_constraints_with_a_callback_and_numpy_arrays_alone():
+    seen, points = [], []
+    fun = lambda x: seen.append(x) or np.sum((x - [3, 2, 0, 0]) ** 2)
+    linear = LinearConstraint(
+        scipy.sparse.csr_array([[1, 1, 1, 1], [1, 0, 0, 0]]), [1, -np.inf], [1, 0.7]
+    )
+    result = bx.scipy.minimize(
+        fun, np.zeros(4), bounds=Bounds(0), constraints=linear, callback=points.append
+    )
+    assert result.success and len(points) == result.nit and len(seen) == result.nfev
+    assert {type(x) for x in seen} == {np.ndarray} and np.min(seen) >= 0
+    np.testing.assert_allclose(result.x, [0.7, 0.3, 0, 0], atol=1e-8)
+
+
+def test_constraints_that_cannot_hold_are_no_success():
+    clash = LinearConstraint(np.ones((2, 4)), [8, 9], [8, np.inf])
+    result = bx.scipy.minimize(hs71, constraints=clash, **HS71)
+    assert not result.success and result.constr_violation > 0.4
+
+
+def test_l_bfgs_b_ignores_constraints():
+    constraint = {"type": "eq", "fun": lambda x: x[0]}
+    with pytest.warns(RuntimeWarning, match="cannot handle constraints"):
+        result = bx.scipy.minimize(valley, START, method="L-BFGS-B", constraints=constraint)
+    np.testing.assert_allclose(result.x, 1)

@@ -1,88 +1,96 @@
-"""The user's `fun` and `jac`, and the test of whether JAX may trace them."""
+"""The user's functions, called as SciPy calls them."""
 
-import contextlib
-import weakref
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-
-from boxopt_jax._tracing.program import Program, trace
-
-# Functions that were seen to compute with JAX and to keep nothing.
-_vetted: weakref.WeakSet[Any] = weakref.WeakSet()
+import numpy as np
+import scipy.sparse
 
 
-class Functions:
-    """An objective in one form, whichever of SciPy's it came in. Counts its calls."""
+class Sample(NamedTuple):
+    """What a function gives at one point, in float64. An objective has one value."""
 
-    def __init__(self, fun: Callable[..., Any], jac: Any, args: tuple[Any, ...]) -> None:
+    x: np.ndarray
+    values: np.ndarray  # (m,)
+    jacobian: np.ndarray | None  # (m, n)
+
+
+class Function:
+    """An objective or a constraint with its `jac`, if it has one. Counts its calls."""
+
+    def __init__(self, fun: Any, jac: Any, args: tuple[Any, ...], name: str = "fun") -> None:
         if not callable(fun):
-            raise TypeError(f"fun must be a function of (x, *args), not a {type(fun).__name__}.")
+            raise TypeError(f"{name} must be a function of (x, *args), not a {type(fun).__name__}.")
         # For jac=True, SciPy hands a custom method a cache around the function, which no tracer
         # can pass.
         if type(fun).__name__ == "MemoizeJac" and getattr(jac, "__self__", None) is fun:
-            fun, jac = fun.fun, True  # type: ignore[attr-defined]
-        self.fun, self.jac, self.args = fun, jac, args
-        self.has_gradient = jac is True or callable(jac)
+            fun, jac = fun.fun, True
+        self.fun, self.jac, self.args, self.name = fun, jac, args, name
+        self.has_jacobian = jac is True or callable(jac)
         self.calls = 0
+        self.is_jax = False  # whether the first call answered in JAX arrays alone
+        self.eps = float(np.finfo(float).eps)  # of the dtype in which it answered
+        self._convert: Callable[[Any], Any] = lambda x: x.copy()  # its own, to spoil
 
-    def __call__(self, x: Any, args: tuple[Any, ...]) -> tuple[Any, Any]:
-        """The value, and the gradient or None. Each function gets its own copy of x to spoil."""
+    def first(self, x: np.ndarray) -> Sample:
+        """The first call, which shows what kind of code this is."""
+        try:
+            output = self.raw(x, self.args)
+        except (AttributeError, jax.errors.TracerArrayConversionError) as error:
+            if isinstance(error, AttributeError) and error.name != "at":
+                raise
+            self._convert = jnp.array  # it uses x.at, or indexes x inside a loop of JAX's
+            output = self.raw(x, self.args)
+        sample = self._checked(x, *output)
+        leaves = jax.tree.leaves(output)
+        self.is_jax = all(isinstance(leaf, jax.Array) for leaf in leaves)
+        if np.asarray(output[0]).dtype == np.float32:
+            self.eps = float(np.finfo(np.float32).eps)
+        return sample
+
+    def __call__(self, x: np.ndarray) -> Sample:
+        return self._checked(x, *self.raw(x, self.args))
+
+    def raw(self, x: Any, args: tuple[Any, ...]) -> tuple[Any, Any]:
+        """The value, and the derivative or None, as the user's code returns them."""
         self.calls += 1
-        output = self.fun(x.copy(), *args)
+        output = self.fun(self._convert(x), *args)
         if self.jac is not True:
-            return output, self.jac(x.copy(), *args) if self.has_gradient else None
-        if not isinstance(output, tuple | list) or len(output) != 2:
+            return output, self.jac(self._convert(x), *args) if self.has_jacobian else None
+        if not isinstance(output, tuple | list | np.ndarray) or len(output) < 2:
             raise TypeError(
                 f"With jac=True, fun must return (value, gradient), not a {type(output).__name__}."
             )
         return output[0], output[1]
 
-
-def traced(functions: Functions, x: Any) -> tuple[Program, list[Any]] | None:
-    """The value and gradient as a program with its parameters, or None if only the host will do.
-
-    The trace is new on every call, because a SciPy user may have changed anything that the
-    function reads. An equal program finds the code that was compiled before.
-    """
-
-    def value_and_gradient(x: Any, args: tuple[Any, ...]) -> tuple[Any, Any]:
-        value, gradient = functions(x, args)
-        value = jnp.asarray(value).reshape(())
-        if not jnp.issubdtype(value.dtype, jnp.floating):
-            raise TypeError("The value is no real number.")
-        return value, None if gradient is None else jnp.asarray(gradient, float).reshape(x.shape)
-
-    def call(function: Any, inputs: Any, args: tuple[Any, ...], _: None) -> tuple[Any, Any]:
-        if functions.has_gradient:
-            return function(*inputs, args)
-        (value, _), gradient = jax.value_and_grad(function, has_aux=True)(*inputs, args)
-        return value, gradient
-
-    # Code written for NumPy fails on a JAX array in any number of ways. A fault of the function's
-    # own shows again on the host.
-    with contextlib.suppress(Exception):
-        if _is_pure_jax(functions, x):
-            inputs = [jax.ShapeDtypeStruct(x.shape, x.dtype)]
-            program, parameters = trace(call, value_and_gradient, inputs, functions.args, None)
-            return program, parameters
-    return None
+    def _checked(self, x: np.ndarray, value: Any, jacobian: Any) -> Sample:
+        values = _real(value)
+        if self.name == "fun" and (values is None or values.size != 1):
+            raise ValueError(
+                f"fun must return one real scalar, not {value!r}. The user-provided objective "
+                "function must return a scalar value. For (value, gradient) pass jac=True."
+            )
+        if values is None:
+            raise ValueError(f"{self.name} must return real numbers, not {value!r}.")
+        if not self.has_jacobian:
+            return Sample(x, values, None)
+        slopes = _real(jacobian.toarray() if scipy.sparse.issparse(jacobian) else jacobian)
+        if slopes is None or slopes.size != values.size * x.size:
+            raise ValueError(
+                f"The jac of {self.name} must give one slope for each of the {x.size} variables "
+                f"and each value, not {jacobian!r}."
+            )
+        return Sample(x, values, slopes.reshape(values.size, x.size))
 
 
-def _is_pure_jax(functions: Functions, x: Any) -> bool:
-    """Try the function on a concrete array, so that no tracer ends up in a list that it keeps."""
-    identity = getattr(functions.fun, "__func__", functions.fun)
-    with contextlib.suppress(TypeError):  # no hash, or no weak reference
-        if identity in _vetted:
-            return True
-    for _ in range(2):  # a first call may fill caches
-        before = len(jax.live_arrays())
-        if not isinstance(functions(jax.device_put(x), functions.args)[0], jax.Array):
-            return False
-        if len(jax.live_arrays()) <= before:
-            with contextlib.suppress(TypeError):
-                _vetted.add(identity)
-            return True
-    return False
+def _real(numbers: Any) -> np.ndarray | None:
+    """A flat copy in float64, or None if these are no real numbers."""
+    try:
+        array = np.asarray(numbers)
+        if numbers is None or array.dtype.kind in "cSU":
+            return None
+        return array.astype(np.float64).ravel()
+    except (TypeError, ValueError):
+        return None

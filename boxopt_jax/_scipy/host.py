@@ -1,118 +1,105 @@
-"""Objectives that run as plain Python, called from the compiled solver.
+"""Lets the compiled solver ask Python for values, always on the thread that called `minimize`.
 
-The compiled code holds only a ticket, so all such objectives of one size share it. It may call
-from a thread that lacks the caller's 64-bit setting, where JAX would cut floats to 32 bits, so
-they cross as pairs of 32-bit words.
+XLA may make a callback from one of its own threads. There the user's thread-local state is
+missing, and JAX code can deadlock. Such a callback only notes its point. The step is then dropped,
+and is taken again once the answer is known.
+
+The compiled code holds only a ticket, so all problems of one size share it. Floats cross as pairs
+of 32-bit words, since a thread that lacks the 64-bit setting would cut them short.
 """
 
 import contextlib
-import contextvars
+import functools
 import itertools
-from collections.abc import Iterator
-from typing import Any
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from boxopt_jax._scipy.differences import Differences
-from boxopt_jax._scipy.functions import Functions
-from boxopt_jax._tracing.program import Program, trace
+T = TypeVar("T")
 
 _tickets = itertools.count()
 _serving: dict[int, "Host"] = {}
 
 
 class Host:
-    """Evaluates one objective for the length of one solve."""
+    """Answers for `evaluate(x)`, a table whose rows each hold a value and then its gradient."""
 
-    def __init__(self, functions: Functions, differences: Differences) -> None:
-        self._functions, self._differences = functions, differences
-        self._context = contextvars.copy_context()  # holds NumPy's error state
+    def __init__(self, evaluate: Callable[[np.ndarray], np.ndarray]) -> None:
+        self.ticket = np.uint32(next(_tickets))
+        self._evaluate = evaluate
+        self._thread = threading.get_ident()
+        self._x64, self._device = jax.config.jax_enable_x64, jax.config.jax_default_device
+        self._answers: dict[bytes, np.ndarray] = {}
+        self._wanted: np.ndarray | None = None
         self._error: BaseException | None = None
-        self.gradients = 0
 
-    @contextlib.contextmanager
-    def serving(self, size: int) -> Iterator[tuple[Program, list[Any]]]:
-        """A program that calls this objective, and its parameters."""
-        ticket = next(_tickets)
-        _serving[ticket] = self
-        try:
-            inputs = [jax.ShapeDtypeStruct((size,), np.float64)]
-            yield trace(_call, _through_host, inputs, np.uint32(ticket), None)
-        finally:
-            del _serving[ticket]
+    def complete(self, work: Callable[[], T]) -> T:
+        """The result of `work`, a pure piece of the solver, once it has had all its answers."""
+        while True:
+            with self._as_solver():
+                result = jax.block_until_ready(work())
+            if self._error is not None:
+                raise self._error
+            if self._wanted is None:
+                self._answers = dict(list(self._answers.items())[-1:])
+                return result
+            x, self._wanted = self._wanted, None
+            self._answers[x.tobytes()] = self._evaluate(x)
 
-    def raise_error(self) -> None:
-        """Raise what the objective raised, if anything."""
-        if self._error is not None:
-            raise self._error
-
-    def answer(self, x: np.ndarray) -> np.ndarray:
-        """The value followed by the gradient. After an exception, −∞, which ends the run."""
-        if self._error is None:
+    def answer(self, x: np.ndarray) -> np.ndarray | None:
+        """The table at x, or None if this step is to be dropped."""
+        key = x.tobytes()
+        if key not in self._answers and self._wanted is None and self._error is None:
+            if threading.get_ident() != self._thread:
+                self._wanted = x
+                return None
             try:
-                with jax.enable_x64(True):
-                    return self._context.copy().run(self._evaluate, x)
+                with jax.enable_x64(self._x64), jax.default_device(self._device):
+                    self._answers[key] = self._evaluate(x)
             except BaseException as error:  # JAX would replace it with one of its own
                 self._error = error
-        return np.append(-np.inf, np.zeros_like(x))
+        return self._answers.get(key)
 
-    def _evaluate(self, x: np.ndarray) -> np.ndarray:
-        self.gradients += 1
-        value, gradient = self._functions(x, self._functions.args)
-        value = _scalar(value)
-        if self._functions.has_gradient:
-            gradient = np.ravel(gradient)
-            if gradient.shape != x.shape:
-                raise ValueError(
-                    f"jac must give one slope for each of the {x.size} variables, not "
-                    f"{gradient.size}."
-                )
-        elif np.isfinite(value):
-            eps = float(np.finfo(value.dtype).eps)
-            gradient = self._differences.gradient(self._value, x, float(value), eps)
-        else:
-            gradient = np.zeros_like(x)
-        return np.append(value, gradient).astype(np.float64)
-
-    def _value(self, x: np.ndarray) -> float:
-        return float(_scalar(self._functions(x, self._functions.args)[0]))
+    @contextlib.contextmanager
+    def _as_solver(self) -> Iterator[None]:
+        _serving[int(self.ticket)] = self
+        try:
+            with jax.enable_x64(True), jax.default_device(jax.devices("cpu")[0]):
+                yield
+        finally:
+            del _serving[int(self.ticket)]
 
 
-def _scalar(value: Any) -> np.ndarray:
-    if (
-        isinstance(value, tuple)
-        or np.size(value) != 1
-        or np.asarray(value).dtype.kind not in "fiub"
-    ):
-        raise ValueError(
-            f"fun must return one real scalar, not {value!r}. For (value, gradient) pass jac=True."
-        )
-    value = np.asarray(value).reshape(())
-    return value if value.dtype == np.float32 else value.astype(np.float64)
-
-
-def _answer(words: Any, ticket: Any) -> np.ndarray:
+def _answer(rows: int, words: Any, ticket: Any) -> np.ndarray:
     x = np.array(words).view(np.float64).ravel()
-    return _serving[int(np.asarray(ticket))].answer(x).view(np.uint32).reshape(-1, 2)
+    table = _serving[int(np.asarray(ticket))].answer(x)
+    if table is None:  # a value of −∞ ends every search at once
+        table = np.zeros((rows, len(x) + 1))
+        table[0, 0] = -np.inf
+    return np.ascontiguousarray(table).view(np.uint32).reshape(rows, -1, 2)
 
 
-@jax.custom_jvp
-def _through_host(x: Array, ticket: Array) -> tuple[Array, Array]:
-    like = jax.ShapeDtypeStruct((len(x) + 1, 2), jnp.uint32)
+@functools.cache
+def _callback(rows: int) -> Callable[..., np.ndarray]:
+    """One object for each shape, so that equal programs compare as equal."""
+    return functools.partial(_answer, rows)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def ask(rows: int, x: Array, ticket: Array) -> Array:
+    """The table of the host that holds this ticket, from inside compiled code."""
+    like = jax.ShapeDtypeStruct((rows, len(x) + 1, 2), jnp.uint32)
     words = lax.bitcast_convert_type(x, jnp.uint32)
-    words = jax.pure_callback(_answer, like, words, ticket, vmap_method="sequential")
-    answer = lax.bitcast_convert_type(words, jnp.float64)
-    return answer[0], answer[1:]
+    words = jax.pure_callback(_callback(rows), like, words, ticket, vmap_method="sequential")
+    return lax.bitcast_convert_type(words, jnp.float64)
 
 
-@_through_host.defjvp
-def _refuse(primals: Any, tangents: Any) -> Any:
+@ask.defjvp
+def _refuse(rows: int, primals: Any, tangents: Any) -> Any:
     """Makes the solver take differences of gradients. The bit casts alone would claim zero."""
-    raise TypeError("An objective on the host has no second derivatives.")
-
-
-def _call(function: Any, inputs: Any, ticket: Array, _: None) -> tuple[Array, Array]:
-    return function(*inputs, ticket)
+    raise TypeError("A function on the host has no second derivatives.")

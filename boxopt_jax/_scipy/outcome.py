@@ -1,79 +1,55 @@
-"""From a `Result` to SciPy's `OptimizeResult`."""
+"""From the end of a solve to SciPy's `OptimizeResult`."""
 
-import jax
+from typing import Any
+
 import numpy as np
 from scipy.optimize import LbfgsInvHessProduct, OptimizeResult
 
-from boxopt_jax._core.result import Result
-from boxopt_jax._core.status import Status
-from boxopt_jax._numerics.limited_memory import Pairs
-from boxopt_jax._scipy.driver import Progress
-from boxopt_jax._scipy.options import Options
+from boxopt_jax._core.status import explain
+from boxopt_jax._scipy.progress import Ending, Progress
 
-_FTOL = 1e7 * np.finfo(float).eps  # SciPy's default
-
-# SciPy's codes and, since programs match on them, its words.
-_STOPPED = (99, "`callback` raised `StopIteration`.")
-_LEVELLED = (0, "CONVERGENCE: RELATIVE REDUCTION OF F <= FACTR*EPSMCH")
-_ENDINGS = {
-    Status.CONVERGED: (0, "CONVERGENCE: NORM OF PROJECTED GRADIENT <= PGTOL"),
-    Status.MAX_ITER: (1, "STOP: TOTAL NO. OF ITERATIONS REACHED LIMIT"),
-    Status.MAX_EVALS: (1, "STOP: TOTAL NO. OF F,G EVALUATIONS EXCEEDS LIMIT"),
+# SciPy's words, since programs match on them.
+_MESSAGES = {
+    Ending.STATIONARY: "CONVERGENCE: NORM OF PROJECTED GRADIENT <= PGTOL",
+    Ending.LEVEL: "CONVERGENCE: RELATIVE REDUCTION OF F <= FACTR*EPSMCH",
+    Ending.MAXITER: "STOP: TOTAL NO. OF ITERATIONS REACHED LIMIT",
+    Ending.MAXFUN: "STOP: TOTAL NO. OF F,G EVALUATIONS EXCEEDS LIMIT",
+    Ending.STOPPED: "`callback` raised `StopIteration`.",
 }
+# The status at a cap, and after any other failure, as each of SciPy's methods numbers them.
+_CODES = {"tnc": (3, 4), "slsqp": (9, 8), "trust-constr": (0, 4)}
 
 
-def to_optimize_result(
-    result: Result, progress: Progress, options: Options, exact: bool, stopped: bool
-) -> OptimizeResult:
-    """`exact` says that the gradient is no difference, and `stopped` that the callback ended it."""
-    result, progress = jax.device_get((result, progress))
-    steps, changes = _in_order(progress.pairs)
-    status = Status(int(result.status))
-    code, message = _ENDINGS.get(status, (2, f"ABNORMAL: {result.message}"))
-    if stopped:
-        code, message = _STOPPED
-    elif (code and progress.has_levelled) or (
-        status == Status.STALLED and _is_level(result, steps, changes, _ftol(options, exact))
-    ):
-        code, message = _LEVELLED
-    return OptimizeResult(
-        x=np.array(result.x),
-        fun=float(result.fun),
-        jac=np.array(result.jac),
-        success=code == 0,
-        status=code,
-        message=message,
-        nit=int(result.nit),
-        nfev=int(result.nfev),
-        njev=int(result.njev),
-        nhev=int(result.nhev),
-        hess_inv=LbfgsInvHessProduct(steps, changes),
-    )
+class _InverseHessian(LbfgsInvHessProduct):
+    """Also serves as the array that SciPy's BFGS returns."""
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.asarray(self.todense(), dtype)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.todense()[index]
+
+    def diagonal(self) -> np.ndarray:
+        return self.todense().diagonal()
 
 
-def _in_order(pairs: Pairs) -> tuple[np.ndarray, np.ndarray]:
-    """The steps and the changes of gradient, the oldest first."""
-    count, rows = int(pairs.count), np.asarray(pairs.rows)
-    slots = np.arange(max(0, count - pairs.memory), count) % pairs.memory
-    return rows[slots], rows[slots + pairs.memory]
-
-
-def _ftol(options: Options, exact: bool) -> float:
-    """The fall of f that a stalled run may leave: none where the default test could decide."""
-    if options.ftol is not None:
-        return options.ftol
-    if exact and options.gtol is None and options.tol is None:
-        return 0
-    return _FTOL
-
-
-def _is_level(result: Result, steps: np.ndarray, changes: np.ndarray, ftol: float) -> bool:
-    """SciPy's test of `ftol`, on the fall that the curvature seen so far predicts.
-
-    It lets a run succeed whose `gtol` is below the noise of its gradient, as it would in SciPy.
-    """
-    held = (result.active_mask != 0) & (result.active_mask * np.sign(result.jac) <= 0)
-    slope = np.where(held, 0, result.jac)
-    stiffness = np.sum(changes**2, axis=1) / np.sum(steps * changes, axis=1)
-    fall = 0.5 * (slope @ slope) / (stiffness.min() if len(steps) else 1)
-    return bool(fall < ftol * max(abs(float(result.fun)), 1))
+def to_optimize_result(ending: Ending, progress: Progress, **more: Any) -> OptimizeResult:
+    """`more` holds the counts, and whatever else the result is to have."""
+    method = progress.options.method
+    success = ending in (Ending.STATIONARY, Ending.LEVEL)
+    capped, failed = _CODES.get(method, (1, 2))
+    codes = {Ending.MAXITER: capped, Ending.MAXFUN: capped, Ending.STOPPED: 99}
+    pairs = np.reshape(progress.pairs, (len(progress.pairs), 2, len(progress.x)))
+    inverse = _InverseHessian if method == "bfgs" else LbfgsInvHessProduct
+    fields = {
+        "x": progress.x.copy(),
+        "fun": np.float64(progress.fun),
+        "jac": progress.jac,
+        "success": success,
+        "status": int(method == "trust-constr") if success else codes.get(ending, failed),
+        "message": _MESSAGES.get(ending, f"ABNORMAL: {explain(np.array(progress.status))}"),
+        "nit": progress.nit,
+        "nhev": 0,
+        "hess_inv": inverse(pairs[:, 0], pairs[:, 1]),
+    }
+    return OptimizeResult(fields | more)
