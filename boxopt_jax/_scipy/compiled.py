@@ -43,7 +43,7 @@ def compile_function(function: Function, first: Sample) -> Compiled | None:
     """
     if not function.is_jax or isinstance(function.jac, str) or _keeps_arrays(function, first.x):
         return None
-    own = bool(jax.config.jax_enable_x64)
+    own = bool(jax.enable_x64.value)
     for x64 in dict.fromkeys([True, own]):
         # The first call went well, so an error here comes from the tracer or from the precision.
         with contextlib.suppress(Exception):

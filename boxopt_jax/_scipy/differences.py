@@ -45,7 +45,7 @@ class Differences:
         """`given_step(x)` is the user's step, or zero. No difference is shorter."""
         self._function, self._given_step = function, given_step
         self._lower, self._upper = box
-        self._free = np.flatnonzero(self._lower < self._upper)
+        self._free = np.flatnonzero(self._lower < self._upper).tolist()
         self._unit = np.minimum(1, self._upper - self._lower)
         self._typical = np.where(x0 == 0, self._unit, np.minimum(np.abs(x0), self._unit))
         self._last: Slopes | None = None
@@ -88,7 +88,8 @@ class Differences:
             self._given_step(at.x), 4 * np.spacing(np.abs(at.x) + _VANISHED * self._typical)
         )
         longest = np.maximum(self._longest(at.x), least)
-        found = Slopes(*np.zeros((2, len(at.values), len(at.x))), np.clip(steps, least, longest))
+        shape = len(at.values), len(at.x)
+        found = Slopes(np.zeros(shape), np.zeros(shape), np.clip(steps, least, longest))
         for i in self._free:
             found.jacobian[:, i], found.curvature[:, i], found.steps[i] = self._search(
                 at, i, error, found.steps[i], (least[i], longest[i])

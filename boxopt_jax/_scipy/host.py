@@ -33,7 +33,7 @@ class Host:
         self.ticket = np.uint32(next(_tickets))
         self._evaluate = evaluate
         self._thread = threading.get_ident()
-        self._x64, self._device = jax.config.jax_enable_x64, jax.config.jax_default_device
+        self._x64, self._device = jax.enable_x64.value, jax.default_device.value
         self._answers: dict[bytes, np.ndarray] = {}
         self._wanted: np.ndarray | None = None
         self._error: BaseException | None = None
