@@ -59,8 +59,9 @@ def projected(
         updates, state = optimizer.update(updates, state, params, **extra_args)
         treedef: Any
         leaves, treedef = jax.tree.flatten(params)
-        limited = map(_limit, treedef.flatten_up_to(updates), leaves, bounds_of(params))
-        return treedef.unflatten(limited), state
+        with jax.numpy_dtype_promotion("standard"):
+            limited = map(_limit, treedef.flatten_up_to(updates), leaves, bounds_of(params))
+            return treedef.unflatten(limited), state
 
     return optax.GradientTransformationExtraArgs(init, update)
 

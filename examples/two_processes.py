@@ -23,18 +23,26 @@ def work(coordinator, process_id):
     )
     mesh = jax.make_mesh((jax.device_count(),), ("batch",))
 
-    # Every process passes the whole batch, solves its share, and receives all results.
-    centres = np.linspace(-2, 2, 101)
-    results = bx.minimize_batch(
-        lambda x, centre: (x - centre) ** 2,
-        0.0,
-        (centres,),
-        bounds=bx.Box(-1.0, 1.0),
-        in_axes=(None, 0, None),
-        mesh=mesh,
-    )
-    right = np.sum(np.abs(results.x - np.clip(centres, -1, 1)) < 1e-5)
-    print(f"process {process_id} of {jax.process_count()}: {right} of {len(centres)} answers right")
+    def distance(x, centre):
+        return (x - centre) ** 2
+
+    def solve(centres, **options):
+        axes, box = (None, 0, None), bx.Box(-1.0, 1.0)
+        return bx.minimize_batch(distance, 0.0, (centres,), bounds=box, in_axes=axes, **options)
+
+    def report(what, x, centres):
+        right = np.sum(np.abs(x - np.clip(centres, -1, 1)) < 1e-5)
+        print(f"process {process_id}, {what}: {right} of {len(centres)} answers right", flush=True)
+
+    # Each process loads only its own problems, and keeps only their answers.
+    own = np.random.default_rng(process_id).uniform(-2, 2, 48)
+    batch = jax.make_array_from_process_local_data(jax.NamedSharding(mesh, jax.P("batch")), own)
+    shards = solve(batch).x.addressable_shards
+    report("its own share", np.concatenate([shard.data for shard in shards]), own)
+
+    # Or every process passes the whole batch, solves its share, and receives all answers.
+    whole = np.linspace(-2, 2, 95)
+    report("the whole batch", solve(whole, mesh=mesh).x, whole)
     jax.distributed.shutdown()
 
 

@@ -28,7 +28,7 @@ def dtype(request):
 def _one_device(request):
     """Small solves become single kernels only on one device, which is what most users have."""
     with pytest.MonkeyPatch.context() as patch:
-        if request.path.name != "test_batch.py":
+        if request.path.name not in ("test_batch.py", "test_modes.py"):
             patch.setattr(jax, "device_count", lambda: 1)
         yield
 

@@ -59,4 +59,5 @@ def test_two_processes():
         text=True,
     )
     for number in range(2):
-        assert f"process {number} of 2: 101 of 101 answers right" in output
+        assert f"process {number}, its own share: 48 of 48 answers right" in output
+        assert f"process {number}, the whole batch: 95 of 95 answers right" in output

@@ -102,7 +102,7 @@ def curve_fit(
         )
 
     def translate(x: PyTree, start: PyTree) -> tuple[Functions, Arrays]:
-        return fit.translate(_call, _as_start(start), x, ())
+        return fit.translate(_call, _as_start(start), x, (), (data.y, sigma))
 
     def examine(x: PyTree) -> tuple[PyTree, tuple[int, ...], tuple[Functions, Arrays] | None]:
         plain = jax.tree.map(lambda leaf: unmasked(leaf)[0], x)

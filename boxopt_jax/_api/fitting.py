@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -30,9 +30,9 @@ from boxopt_jax._engine.profile import profile_limits
 from boxopt_jax._engine.scheduler import scheduled
 from boxopt_jax._engine.starts import from_several
 from boxopt_jax._numerics.losses import LOSSES, Terms
-from boxopt_jax._tracing import blocks
+from boxopt_jax._tracing import blocks, meshes
 from boxopt_jax._tracing.leaves import PyTree, Skeleton, is_float, is_numeric, is_traced, split
-from boxopt_jax._tracing.program import Program, trace
+from boxopt_jax._tracing.program import Program, trace, trace_all
 
 _WIDEST = 2.0**40  # a robust loss whose scale is this many units of the residuals is quadratic
 
@@ -91,7 +91,12 @@ class FitRequest:
     confidence: Any
 
     def translate(
-        self, call: Callable[..., PyTree], x0: PyTree, own: PyTree, args: tuple[Any, ...]
+        self,
+        call: Callable[..., PyTree],
+        x0: PyTree,
+        own: PyTree,
+        args: tuple[Any, ...],
+        data: PyTree = None,
     ) -> tuple[Functions, Arrays]:
         """The main function is `call(fun, x, own)`, and the constraints take `args`."""
         request = self.request
@@ -102,12 +107,15 @@ class FitRequest:
                 f"parameters, and this fit has {layout.size}. Leave it at None."
             )
         sides = [side for side in leaf_bounds(as_box(self.bounds, x0), x0) if side is not None]
-        shapes = list(map(jax.ShapeDtypeStruct, layout.shapes, layout.dtypes))
-        traces: list[Any] = [trace(_call, request.fun, shapes, (others, own), (layout, call))]
-        for fun in (request.constraints, request.equalities):
-            options = (layout, _with_arguments)
-            traces.append(trace(_call, fun, shapes, (others, args), options) if fun else (None, []))
-        programs, parameters = zip(*traces, strict=True)
+
+        def traces(shapes: list[Any]) -> Iterator[Any]:
+            yield trace(_call, request.fun, shapes, (others, own), (layout, call))
+            for fun in (request.constraints, request.equalities):
+                options = (layout, _with_arguments)
+                yield trace(_call, fun, shapes, (others, args), options) if fun else (None, [])
+
+        place = meshes.Placement.of(floats, sides, data, self.f_scale)
+        programs, parameters = trace_all(traces, layout.shapes, layout.dtypes, place)
         return Functions(layout, *programs), Arrays(
             floats=floats,
             others=others,
@@ -139,10 +147,13 @@ def compiled_fit(options: Options, functions: Functions) -> Callable[[Arrays], F
 
     @jax.jit
     def fit(arrays: Arrays) -> list[Array]:
-        with settings():
+        place = functions.main.placement
+        with settings(), place.in_force():
+            own = place.vary(arrays._replace(parameters=[]))  # the programs see to their own
+            arrays = meshes.plain(own._replace(parameters=arrays.parameters))
             leaves, skeleton = split(_Cost(options, functions, arrays).fit())
-        skeletons[:] = [skeleton]
-        return leaves
+            skeletons[:] = [skeleton]
+            return meshes.plain(leaves, place.varying)
 
     def call(arrays: Arrays) -> Fit:
         # Leaves of the parameters that are no arrays go around jit, not through it.

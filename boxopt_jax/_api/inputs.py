@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -20,8 +20,9 @@ from boxopt_jax._core.run import Method
 from boxopt_jax._engine.loop import Plan
 from boxopt_jax._engine.observers import Observer
 from boxopt_jax._methods import resolve
+from boxopt_jax._tracing import meshes
 from boxopt_jax._tracing.leaves import PyTree, is_float, is_numeric, is_traced
-from boxopt_jax._tracing.program import Program, trace
+from boxopt_jax._tracing.program import Program, trace, trace_all
 
 _NO_LIMIT = 2**30  # leaves room in an int32 for what one step adds
 _RELATIONS = {"constraints": (">=", "a >= b"), "equalities": ("==", "a == b")}
@@ -45,6 +46,11 @@ class Inputs(NamedTuple):
             *(jnp.clip(cap, 0, _NO_LIMIT).astype(jnp.int32) for cap in caps),
         )
         return Problem(objective, self.parameters, box, limits), flat(self.floats)
+
+    def plain(self, objective: Objective) -> "Inputs":
+        """The inputs with no mesh in their types. The programs see to their own parameters."""
+        own = objective.program.placement.vary((self.floats, self.bounds, self.limits))
+        return meshes.plain(Inputs(own[0], own[1], self.parameters, own[2]))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -86,23 +92,31 @@ class Request:
         x0 = as_parameters(x0)
         layout, floats, others = Layout.of(x0)
         sides = [side for side in leaf_bounds(as_box(bounds, x0), x0) if side is not None]
-        objective, parameters = self.trace(layout, others, args)
-        return objective, Inputs(floats, sides, parameters, self.limits(layout.size)), others
+        limits = self.limits(layout.size)
+        objective, parameters = self.trace(
+            layout, others, args, meshes.Placement.of(floats, sides, limits)
+        )
+        return objective, Inputs(floats, sides, parameters, limits), others
 
-    def trace(self, layout: Layout, others: list[Any], args: Any) -> tuple[Objective, Parameters]:
+    def trace(
+        self, layout: Layout, others: list[Any], args: Any, place: meshes.Placement | None = None
+    ) -> tuple[Objective, Parameters]:
         """The functions as programs, and every array that they read."""
         # As in SciPy, anything but a plain tuple is a single argument.
         arguments = (others, args if type(args) is tuple else (args,))
-        shapes = list(map(jax.ShapeDtypeStruct, layout.shapes, layout.dtypes))
         options = (layout, bool(self.has_aux), bool(self.value_and_grad), self.has_squares)
-        program, own = trace(_call_objective, self.fun, shapes, arguments, options)
 
-        def trace_constraints(name: str) -> tuple[Program | None, list[Any]]:
-            if getattr(self, name) is None:
-                return None, []
-            return trace(_call_constraints, getattr(self, name), shapes, arguments, (layout, name))
+        def traces(shapes: list[Any]) -> Iterator[tuple[Program | None, list[Any]]]:
+            yield trace(_call_objective, self.fun, shapes, arguments, options)
+            for name in _RELATIONS:
+                if (fun := getattr(self, name)) is None:
+                    yield None, []
+                else:
+                    yield trace(_call_constraints, fun, shapes, arguments, (layout, name))
 
-        constraints, theirs = zip(*map(trace_constraints, _RELATIONS), strict=True)
+        place = place or meshes.Placement.of()
+        programs, (own, *theirs) = trace_all(traces, layout.shapes, layout.dtypes, place)
+        program, constraints = programs[0], programs[1:]
         dtypes = [d for d in (*layout.dtypes, program.shapes[0].dtype) if d.kind == "f"]
         types = tuple(tuple(map(_type_of, leaves)) for leaves in (own, *theirs))
         dtype = np.result_type(np.float32, *dtypes)

@@ -17,6 +17,7 @@ from boxopt_jax._engine.loop import Plan, settings
 from boxopt_jax._engine.outcome import to_result
 from boxopt_jax._engine.scheduler import scheduled
 from boxopt_jax._engine.starts import from_several
+from boxopt_jax._tracing import meshes
 from boxopt_jax._tracing.leaves import PyTree, Skeleton, split
 
 
@@ -112,11 +113,12 @@ def compiled_solve(plan: Plan, objective: Objective) -> Callable[[Inputs, list[A
 
     @jax.jit
     def minimize(inputs: Inputs, others: list[Any]) -> list[Array]:
-        with settings():
-            problem, x0 = inputs.flatten(objective)
+        place = objective.program.placement
+        with settings(), place.in_force():
+            problem, x0 = inputs.plain(objective).flatten(objective)
             leaves, skeleton = split(to_result(problem, solve(problem, x0), others))
-        skeletons[:] = [skeleton]
-        return leaves
+            skeletons[:] = [skeleton]
+            return meshes.plain(leaves, place.varying)
 
     def call(inputs: Inputs, others: list[Any]) -> Result:
         # Leaves of the parameters that are no arrays go around jit, not through it.

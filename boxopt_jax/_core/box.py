@@ -89,7 +89,8 @@ def leaf_bounds(
         upper = _checked(sides[1], "upper", np.shape(leaf), where)
         if not is_traced(lower, upper):
             _check_order(lower, upper, where)
-        bounds.append(_round_inwards(lower, upper, dtype))
+        with jax.numpy_dtype_promotion("standard"):
+            bounds.append(_round_inwards(lower, upper, dtype))
     return bounds
 
 

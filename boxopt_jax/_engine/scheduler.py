@@ -20,7 +20,7 @@ from boxopt_jax._core.trees import select
 from boxopt_jax._engine import loop
 from boxopt_jax._engine.loop import Plan
 from boxopt_jax._engine.table import Table
-from boxopt_jax._tracing import kernel
+from boxopt_jax._tracing import kernel, meshes
 
 # (most lanes, most elements in the objective's largest array over all lanes). On a CPU the window
 # should stay in cache; an accelerator needs far more work in each kernel.
@@ -90,6 +90,9 @@ def _solver(
     def solve(leaves: list[Array]) -> Run:
         if not shape:
             return single(*treedef.unflatten(leaves))
+        return meshes.locally(solve_part, leaves, shape, mapped)
+
+    def solve_part(leaves: list[Array], shape: tuple[int, ...]) -> Run:
         with loop.settings():
             return _solve_batch(plan, _Batch(leaves, treedef, shape, mapped))
 

@@ -26,6 +26,7 @@ _DTYPES = ("bool", "int32", "int64", "uint32", "float32", "float64")
 _COSTLY = frozenset({"div", "exp", "expm1", "log", "log1p", "logistic", "rsqrt", "sqrt", "tanh"})
 _UNROLLED = range(21, 64)  # lengths at which those are slow unless `_apart` steps in
 PRIMITIVES = _COSTLY | {
+    "cast_mesh_type",
     "cond", "custom_jvp_call", "jit", "optimization_barrier", "platform_index", "scan", "while",
     "broadcast_in_dim", "concatenate", "convert_element_type", "copy", "dynamic_slice",
     "dynamic_update_slice", "gather", "iota", "pad", "reshape", "reshard", "rev", "select_n",

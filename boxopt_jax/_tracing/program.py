@@ -7,14 +7,14 @@ scheduler batch a closure, and the implicit derivative differentiate by one.
 
 import contextvars
 import functools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jax.extend import core
 
-from boxopt_jax._tracing import lapack, literals, structure
+from boxopt_jax._tracing import lapack, literals, meshes, structure
 from boxopt_jax._tracing.fingerprint import fingerprint
 from boxopt_jax._tracing.leaves import PyTree, Skeleton, is_array, is_numeric, split
 
@@ -40,7 +40,11 @@ class Program:
         first, last = self._n_vectors, self._n_vectors + self._n_constants
         operands = [*parameters[first:last], *inputs, *parameters[last:]]
         numbers = literals.unpack(parameters[:first])
-        return self._outputs.fill(jax.core.eval_jaxpr(self._safe, [], *operands, *numbers))
+        return self._outputs.fill(meshes.evaluate(self._safe, *operands, *numbers))
+
+    @functools.cached_property
+    def placement(self) -> meshes.Placement:
+        return meshes.placement(self._jaxpr)
 
     @functools.cached_property
     def _safe(self) -> Any:
@@ -85,6 +89,23 @@ def trace(
         if all(map(is_array, leaves)):
             raise
     return attempt(*split(given))
+
+
+def trace_all(
+    traces: Callable[[list[Any]], Iterable[tuple[Program | None, list[Any]]]],
+    shapes: Sequence[tuple[int, ...]],
+    dtypes: Sequence[Any],
+    place: meshes.Placement,
+) -> tuple[Any, Any]:
+    """The programs of one problem and their parameters, from `traces(types of the variables)`.
+
+    The variables are placed like all else of the problem, which only a trace shows in full. If they
+    were taken as shared inside `shard_map`, JAX would sum their gradient over the devices.
+    """
+    with place.in_force():
+        programs, parameters = zip(*traces(list(map(place.type, shapes, dtypes))), strict=True)
+    found = place.union(*(program.placement for program in programs if program))
+    return (programs, parameters) if found == place else trace_all(traces, shapes, dtypes, found)
 
 
 def make_program(flat: Callable[..., PyTree], *inputs: Any) -> tuple[Program, list[Any]]:

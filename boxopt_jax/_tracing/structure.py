@@ -14,7 +14,7 @@ _LINEAR = frozenset({
     "add", "add_any", "broadcast_in_dim", "concatenate", "convert_element_type", "copy", "cumsum",
     "dynamic_slice", "dynamic_update_slice", "gather", "neg", "pad", "reduce_sum", "reshape",
     "rev", "scatter-add", "select_n", "slice", "split", "squeeze", "stack", "sub", "tile",
-    "transpose", "unstack",
+    "transpose", "unstack", "cast_mesh_type", "pvary",
 })  # fmt: skip
 _PRODUCTS = frozenset({"conv_general_dilated", "dot_general", "mul"})
 

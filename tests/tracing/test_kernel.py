@@ -58,7 +58,7 @@ def test_every_listed_operation_compiles_and_agrees(dtype):
     xs, matrix = rng.uniform(0.1, 1, (3, 32)).astype(dtype), rng.random((125, 32)).astype(dtype)
     jaxpr = jax.make_jaxpr(everything)(xs[0], matrix).jaxpr
     used = {eqn.primitive.name for eqn in structure.equations(jaxpr)}
-    assert used | {"reshard"} == kernel.PRIMITIVES  # that one appears under a shard_map, below
+    assert used | {"reshard", "cast_mesh_type"} == kernel.PRIMITIVES  # these need a shard_map
     batched = jax.vmap(lambda x: kernel.call(everything, x, matrix))
     assert kernels(batched, xs) == 1
     expected = jax.jit(jax.vmap(everything, (0, None)))(xs, matrix)
