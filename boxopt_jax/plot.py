@@ -101,7 +101,7 @@ def fit(
         top.errorbar(part.x, part.y, part.sigma, elinewidth=0.6, label=f"data{part.name}", **dots)
         if np.isfinite(part.margin).any():
             band = part.curve - part.margin, part.curve + part.margin
-            label = f"{100 * confidence:g}% confidence band" if part is parts[0] else None
+            label = f"{100 * confidence:g}% band" if part is parts[0] else None
             top.fill_between(part.grid, *band, color=colour, alpha=0.3, linewidth=0, label=label)
         bottom.plot(part.x, part.residuals / (1 if part.sigma is None else part.sigma), **dots)
     bottom.axhline(0, color="0.5", linewidth=1, zorder=1)
@@ -110,7 +110,7 @@ def fit(
         xlabel=(getattr(x, "name", None) or "x") if has_abscissa else "point",
         ylabel="data − fit" if sigma is None else "(data − fit) / σ",
     )
-    top.legend()
+    top.legend(fontsize="small")
     return top, bottom
 
 

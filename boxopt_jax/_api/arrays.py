@@ -1,5 +1,6 @@
 """Data as users hold them, as arrays that JAX takes: lists, pandas, masks, whole numbers."""
 
+import functools
 import numbers
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -46,7 +47,7 @@ def _overflows(array: Any) -> bool:
     return narrowed and not held.min <= int(array.min()) <= int(array.max()) <= held.max
 
 
-def unmasked(array: Any) -> tuple[Any, np.ndarray | None]:
+def unmasked(array: Any) -> tuple[Any, Any]:
     """The data and the mask, which is None for an array without one."""
     if not np.ma.isMaskedArray(array):
         return array, None
@@ -89,10 +90,10 @@ def with_floats(use: Callable[[PyTree], T], data: PyTree, name: str) -> T:
         return leaf.astype(np.int32) if is_whole(leaf) and leaf.dtype.itemsize < 4 else leaf
 
     given, treedef = jax.tree.flatten(data, is_leaf=is_sequence_of_numbers)
-    leaves = list(map(convert, given))
+    leaves, rebuild = list(map(convert, given)), functools.partial(jax.tree.unflatten, treedef)
     try:
-        return use(treedef.unflatten(a.astype(float) if is_whole(a) else a for a in leaves))
+        return use(rebuild(a.astype(float) if is_whole(a) else a for a in leaves))
     except (TypeError, IndexError, ValueError):
         if not any(map(is_whole, leaves)) and not any(type(leaf) is tuple for leaf in given):
             raise
-    return use(treedef.unflatten(map(widened, given, leaves)))
+    return use(rebuild(map(widened, given, leaves)))

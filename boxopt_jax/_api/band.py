@@ -91,7 +91,7 @@ def _rows(parts: np.ndarray, size: int) -> np.ndarray:
 def _refined(places: np.ndarray) -> np.ndarray:
     """Sorted places with more between them, on a linear and on a logarithmic axis."""
     first, last = places[0], places[-1]
-    spacings = [np.linspace, np.geomspace] if first > 0 else [np.linspace]
+    spacings: list[Any] = [np.linspace, np.geomspace] if first > 0 else [np.linspace]
     return np.unique(np.concatenate([places, *(space(first, last, _GRID) for space in spacings)]))
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from boxopt_jax._api.arrays import as_array, native, unmasked
 from boxopt_jax._api.batch_axes import merge
 from boxopt_jax._api.observations import Observations
-from boxopt_jax._tracing.leaves import PyTree, is_float, is_traced
+from boxopt_jax._tracing.leaves import PyTree, is_array, is_float, is_traced
 
 _PIECE = 2**22  # values that a check reads at a time, so that a memory map stays on its disk
 
@@ -60,7 +60,7 @@ def close_gaps(x: PyTree, shape: Shape, omit_nan: bool) -> tuple[PyTree, tuple[A
 
     def close(leaf: Any) -> Any:
         leaf, gaps = unmasked(leaf)
-        if not (shape and getattr(leaf, "ndim", 0)):
+        if not shape or not is_array(leaf):
             return leaf
         xp = jnp if is_traced(leaf) else np
         if omit_nan and is_float(leaf):
@@ -172,7 +172,8 @@ class Divided(NamedTuple):
         """`ndim` is the number of axes of one fit's y."""
         batch = data.y.shape[: data.y.ndim - ndim]
         leaves, treedef = jax.tree.flatten(data)
-        shared, columns = [], []
+        shared: list[Any] = []
+        columns = []
         for leaf in leaves:
             own = max(0, leaf.ndim - ndim) if leaf is not data.noise else 0
             if batch and (leaf is data.y or set(leaf.shape[:own]) - {1}):

@@ -154,7 +154,10 @@ def _flatten(result: Result) -> tuple[list[tuple[Any, PyTree]], None]:
     return [(jax.tree_util.GetAttrKey(name), value) for name, value in fields.items()], None
 
 
-def _unflatten(kind: type[Result], _: None, children: Any) -> Result:
+R = TypeVar("R", bound=Result)
+
+
+def _unflatten(kind: type[R], _: None, children: Any) -> R:
     def is_hidden(node: Any) -> bool:
         return isinstance(node, _Hidden)
 
@@ -166,9 +169,6 @@ def _unflatten(kind: type[Result], _: None, children: Any) -> Result:
                 treedef, [n.leaf if is_hidden(n) else n for n in leaves]
             )
     return kind(**fields)
-
-
-R = TypeVar("R", bound=Result)
 
 
 def register(kind: type[R]) -> type[R]:

@@ -1,7 +1,7 @@
 """Profile-likelihood limits: where the cost has risen by a given amount, with the rest refitted.
 
-The root of the rise is nearly linear in the parameter (Bates and Watts, Nonlinear Regression
-Analysis, section 6.1), and each refit gives its slope. So Newton's method needs two or three.
+The root of the rise is nearly linear in the parameter, and each refit gives its slope. So Newton's
+method needs two or three.
 """
 
 import dataclasses

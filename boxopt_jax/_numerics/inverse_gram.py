@@ -82,10 +82,9 @@ def from_columns(columns: Array, free: Array, normals: Array | None, eps: float)
         columns = jnp.hstack([space.projector @ columns, identity - space.projector])
 
     def sweep(table: Array, k: Array) -> tuple[Array, Array]:
-        products = jnp.sum(table * table[k], axis=1)
-        return table - jnp.where(index > k, products / products[k], 0)[:, None] * table[
-            k
-        ], products[k]
+        products = table @ table[k]
+        shares = jnp.where(index > k, products / products[k], 0)
+        return table - shares[:, None] * table[k], products[k]
 
     table, squares = lax.scan(sweep, jnp.hstack([columns, ridge * identity]), index)
     return space.inverse(table[:, -len(free) :] * (lax.rsqrt(squares) / ridge)[:, None], ridge)
@@ -94,7 +93,7 @@ def from_columns(columns: Array, free: Array, normals: Array | None, eps: float)
 def from_gram(
     gram: Callable[[Array | None], Array], free: Array, normals: Array | None, eps: float
 ) -> Inverse:
-    """The same for a large J, by shifted CholeskyQR (Fukaya et al., SIAM J. Sci. Comput. 42, 2020).
+    """The same for a large J, by shifted CholeskyQR.
 
     `gram(B)` is (BJᵀ)(BJᵀ)ᵀ, where None stands for the identity. The first Cholesky factor only
     preconditions the second, which therefore does not see the square of J's condition number.

@@ -44,8 +44,9 @@ def call(function: Callable[[], T], solved: Array | bool = True) -> T:
         moving = {i: t for i, t in moving.items() if jnp.issubdtype(t.dtype, jnp.inexact)}
         # In reverse mode this keeps a failed problem's NaN from what the batch shares.
         moving = {i: jnp.where(solved, tangent, 0) for i, tangent in moving.items()}
+        # With the checkpoint, reverse mode stores and computes nothing for outputs that it ignores.
         _, changes = jax.jvp(
-            lambda own: plain([own.get(i, array) for i, array in enumerate(arrays)]),
+            jax.checkpoint(lambda own: plain([own.get(i, a) for i, a in enumerate(arrays)])),
             ({i: arrays[i] for i in moving},),
             (moving,),
         )
