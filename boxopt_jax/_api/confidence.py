@@ -10,7 +10,7 @@ from jax import Array
 from boxopt_jax._tracing.leaves import is_numeric, is_traced
 
 # The quantile is nearly linear in 1 / dof, so a few entries beyond the small numbers suffice.
-_DOF = np.concatenate([[np.inf], np.round(np.geomspace(4096, 50, 24)), np.arange(49, 0, -1)])
+_DOF = np.concatenate([[np.inf], np.round(np.geomspace(4096, 50, 64)), np.arange(49, 0, -1)])
 
 
 def checked_level(confidence: Any) -> float:
@@ -38,4 +38,4 @@ def quantile(table: Any, dof: Array | None) -> Array:
     """The two-sided quantile. With no `dof`, that of the normal distribution."""
     if dof is None:
         return jnp.asarray(table)[0]
-    return jnp.interp(1 / jnp.maximum(dof, 1).astype(table.dtype), 1 / _DOF, table)
+    return jnp.interp(1 / jnp.maximum(dof, 1), 1 / _DOF, table)

@@ -233,7 +233,8 @@ class _Cost:
         """One of the user's functions, at a point in the method's units."""
         if self.units is not None:
             floats = list(map(jnp.multiply, floats, self.layout.cut(self.units.variables)))
-        return self.functions[1 + index](floats, self.arrays.parameters[index])  # type: ignore[operator]
+        program: Any = self.functions[1 + index]
+        return program(floats, self.arrays.parameters[index])
 
     def _problem(self) -> tuple[Problem, Array]:
         """With the box and the start in the user's units."""
@@ -328,16 +329,19 @@ class _Cost:
         quantile = quantile.astype(problem.dtype)
 
         def dispersion() -> Array:
-            """The factor by which twice the rise in cost is χ². For squares, the reduced χ².
+            """The factor by which twice the rise in cost is χ²: E φ′² / E φ″.
 
-            Schrader and Hettmansperger, Biometrika 67 (1980), give it for robust losses.
+            It has Huber's correction for few points. For plain squares it is the reduced χ².
             """
             terms = self.terms(self.residuals(self.layout.unflatten(run.point.x)))
             unused = self.length - self.points  # each has the curvature 1
-            curvature = (jnp.sum(terms.information) - unused) / self.points
+            curvature, square = (
+                (jnp.sum(terms.information**power) - unused) / self.points for power in (1, 2)
+            )
+            correction = 1 + (1 - dof / self.points) * (square / curvature**2 - 1)
             defined = (dof > 0) & (curvature > 0)
             estimate = jnp.sum(terms.slope**2) / jnp.where(defined, dof * curvature, 1)
-            return jnp.where(defined, estimate, jnp.inf)
+            return jnp.where(defined, correction * estimate, jnp.inf)
 
         rise = 0.5 * quantile**2 * (blocks.call(dispersion, solved) if known is None else known**2)
         refit = scheduled(Plan(self.options.plan.method, lanes=self.options.plan.lanes))
