@@ -1,0 +1,125 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.stats
+
+import boxopt_jax as bx
+from benchmarks.coverage import coverage
+from boxopt_jax._api import confidence
+from boxopt_jax._engine import uncertainty
+from tests.fits.decays import START, TIMES, decay, noisy
+
+
+def linear(design, p):
+    return design @ p
+
+
+def test_an_undetermined_parameter_has_an_infinite_error_and_spoils_no_other(dtype):
+    def model(t, p):
+        return p["a"] * p["b"] * jnp.exp(-p["rate"] * t) + 5 + 0 * p["idle"]
+
+    y, start = noisy(), {"a": 7.0, "b": 9.0, "idle": 1.0, "rate": 0.4}
+    fit = bx.curve_fit(model, TIMES, y, start, absolute_sigma=True)
+    reduced = lambda t, height, rate: decay(t, [height, rate, 5], np)
+    _, covariance = scipy.optimize.curve_fit(reduced, TIMES, y, START[:2], absolute_sigma=True)
+    assert fit.success and fit.stderr["a"] == fit.stderr["b"] == fit.stderr["idle"] == np.inf
+    np.testing.assert_allclose(fit.stderr["rate"], covariance[1, 1] ** 0.5, rtol=2e-3)
+    assert not np.isnan(fit.covariance).any() and str(fit).count("not determined") == 3
+
+
+def test_no_error_can_be_estimated_without_a_spare_point():
+    fit = bx.curve_fit(linear, np.eye(2), [1, 2], [0, 0], confidence=0.9, bounds=bx.Box(-5.0))
+    assert fit.dof == 0 and np.isnan(fit.reduced_chi2) and np.all(fit.stderr == np.inf)
+    assert np.all(fit.interval.lower == -5) and np.all(fit.interval.upper == np.inf)
+
+
+@pytest.mark.parametrize("stored", [2**26, 0], ids=["stored", "by products"])
+def test_a_larger_jacobian(stored, monkeypatch):
+    monkeypatch.setattr(uncertainty, "_IN_MEMORY", stored)
+    rng = np.random.default_rng(0)
+    design = rng.normal(size=(60 + bool(stored), 25))
+    design[:, 1], y = design[:, 0], rng.normal(size=len(design))
+    fit = bx.curve_fit(linear, design, y, np.zeros(25), absolute_sigma=True)
+    expected = np.linalg.inv(design[:, 1:].T @ design[:, 1:])[1:, 1:]
+    assert np.all(fit.stderr[:2] == np.inf)
+    np.testing.assert_allclose(fit.covariance[2:, 2:], expected, atol=1e-8)
+
+
+def least_cost(y, index, value, box):
+    """By SciPy, with one parameter held."""
+    residuals = lambda rest: decay(TIMES, np.insert(rest, index, value), np) - y
+    bounds = [np.delete(side, index) for side in (box.lower, box.upper)]
+    tight = {"ftol": 1e-14, "xtol": 1e-14, "gtol": 1e-14}
+    return scipy.optimize.least_squares(
+        residuals, np.delete(START, index), bounds=bounds, **tight
+    ).cost
+
+
+def test_intervals_are_those_of_the_f_test_and_have_a_derivative():
+    y = noisy(truth=[8, 0.2, 0.3])
+
+    def limits(y, floor):
+        box = bx.Box(jnp.array([0, 0, floor]), np.inf)
+        fit = bx.curve_fit(decay, TIMES, y, START, bounds=box, confidence=0.9)
+        return jnp.stack([fit.interval.lower, fit.interval.upper]), fit
+
+    direction = (np.cos(TIMES), 0.5)
+    both = jax.jit(lambda *inputs: jax.jvp(limits, inputs, direction, has_aux=True))
+    ends, slopes, fit = both(y, 0.0)
+    assert ends[0, 2] == 0 and np.all((ends[0] < fit.x) & (fit.x < ends[1]))
+    level = fit.fun * (1 + scipy.stats.f.ppf(0.9, 1, 21) / 21)
+    for side, index in [(0, 0), (0, 1), (1, 0), (1, 1), (1, 2)]:
+        cost = least_cost(y, index, ends[side, index], bx.Box(np.zeros(3), np.full(3, np.inf)))
+        np.testing.assert_allclose(cost, level, rtol=1e-6)
+    ahead, behind = (both(y + h * direction[0], h * direction[1])[0] for h in (1e-3, -1e-3))
+    np.testing.assert_allclose(slopes, (ahead - behind) / 2e-3, rtol=0.01, atol=2e-4)
+
+    assert np.isnan(both(y * np.nan, 0.0)[0]).all()
+    # Without a signal, any rate will do.
+    ends, _, fit = both(-abs(noisy(truth=[0, 1, 0])) / 10, 0.0)
+    assert fit.stderr[1] == np.inf and ends[:, 1].tolist() == [0, np.inf]
+
+
+@pytest.mark.parametrize("case", ["noise estimated", "floor on its bound"])
+def test_95_percent_intervals_cover_95_percent(case):
+    """A true value on a bound can be missed on one side only. Three standard errors are 1.5%."""
+    height, rate, floor = coverage(case, 2000)["profile"]
+    assert 0.935 < height < 0.97 and 0.935 < rate < 0.975
+    assert floor == pytest.approx(0.975 if "bound" in case else 0.95, abs=0.015)
+
+
+def test_students_quantile_for_traced_degrees_of_freedom():
+    dof = np.array([1, 2, 7, 49, 55, 333, 5000, 10**7])
+    found = confidence.quantile(confidence.quantiles(0.99), jnp.asarray(dof))
+    np.testing.assert_allclose(found, scipy.stats.t.ppf(0.995, dof), rtol=1e-5)
+
+
+def test_the_covariance_of_a_maximum_likelihood_estimate():
+    samples = np.random.default_rng(0).normal(3e-6, 2e-6, size=(2, 50))
+
+    def fun(p, sample):
+        mean = p["half"] + p["other half"] + p["fixed"]
+        return -jnp.sum(jax.scipy.stats.norm.logpdf(sample, mean, p["sigma"]))
+
+    def estimate(sample):
+        start = {"fixed": 0.0, "half": 1e-6, "other half": 0.0, "sigma": 1e-6}
+        box = bx.Box({"fixed": 0.0, "sigma": 1e-9}, {"fixed": 0.0})
+        result = bx.minimize(fun, start, (sample,), bounds=box)
+        return result, bx.covariance(fun, result, (sample,))
+
+    results, covariances = jax.vmap(estimate)(samples)
+    for sample, covariance in zip(samples, covariances, strict=True):
+        expected = np.diag([0, np.inf, np.inf, sample.var() / 100])
+        np.testing.assert_allclose(covariance, expected, rtol=1e-6)
+    with pytest.raises(ValueError, match=r"jax\.vmap"):
+        bx.covariance(fun, results, (samples,))
+
+
+def test_the_covariance_has_a_derivative():
+    def variance(weight):
+        fun = lambda x: weight * jnp.sum(jnp.cosh(x - 1))
+        return jnp.trace(bx.covariance(fun, bx.minimize(fun, np.zeros(2))))
+
+    np.testing.assert_allclose(jax.jit(jax.value_and_grad(variance))(4.0), (0.5, -0.125))
