@@ -8,7 +8,7 @@ unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-scipy lint docs bench bench-quick package
 
-demo: $(VENV)/.has-progress
+demo: $(VENV)/.has-plot
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.has-test

@@ -8,6 +8,7 @@ theme:
 nav:
   - Getting started: index.md
   - Guide:
+      - Fitting models to data: fitting.md
       - Choosing a method: choosing.md
       - Batches and devices: batches.md
       - Derivatives of a solution: derivatives.md

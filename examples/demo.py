@@ -1,33 +1,41 @@
-"""Fit thousands of peaks in one `jax.vmap`, beside looped SciPy, and differentiate the fits."""
+"""Fit a peak in every pixel of an image, beside looped SciPy, with error bars and a gradient."""
 
 import os
 import time
 
 import jax
 import jax.numpy as jnp
+import matplotlib.pyplot as plt
 import numpy as np
 import scipy.optimize
 
 import boxopt_jax as bx
 
-COUNT = 64 if os.environ.get("BOXOPT_SMALL") else 16_384
-SAMPLE = min(COUNT, 200)  # SciPy is timed on this many
-T = np.linspace(-4, 4, 32)
+SIDE = 12 if os.environ.get("BOXOPT_SMALL") else 128  # the tests set this variable
+SAMPLE = min(SIDE, 100)  # SciPy is timed on this many pixels
+NOISE = 0.1
+CHANNELS = np.linspace(-4, 4, 32)
 START = np.array([2, 0, 1, 0.1])  # height, centre, width, baseline
-BOX = bx.Box(lower=[0, -3, 0.5, 0], upper=[10, 3, 3, 1])
+BOX = bx.Box(lower=[0, -3, 0.3, 0], upper=[10, 3, 3, 1])
 
 
-def peak(x):
-    height, centre, width, baseline = x
-    return height * jnp.exp(-0.5 * ((T - centre) / width) ** 2) + baseline
+def peak(channels, p):
+    height, centre, width, baseline = p
+    return height * jnp.exp(-0.5 * ((channels - centre) / width) ** 2) + baseline
 
 
-def loss(x, y):
-    return 0.5 * jnp.sum((peak(x) - y) ** 2)
+def fit(spectra):
+    return bx.curve_fit(peak, CHANNELS, spectra, START, bounds=BOX)
 
 
-def fit(y):
-    return bx.minimize(loss, START, args=(y,), bounds=BOX, tol=1e-6)
+def simulate():
+    """A spinning disc, whose spectral line shifts with its speed and fades towards its edge."""
+    row, column = np.mgrid[-1 : 1 : SIDE * 1j, -1 : 1 : SIDE * 1j]
+    radius = np.hypot(column + 0.4 * row, 1.5 * row)
+    height, centre = 0.8 + 4 * np.exp(-2 * radius**2), 1.4 * (column + 0.4 * row) / (radius + 0.25)
+    truth = np.stack([height, centre, 1.1 - 0.2 * radius, 0.05 * radius], axis=-1)
+    spectra = peak(CHANNELS, np.moveaxis(truth, -1, 0)[..., None])
+    return truth, np.random.default_rng(0).normal(spectra, NOISE)
 
 
 def timed(call):
@@ -38,43 +46,66 @@ def timed(call):
     return output, time.perf_counter() - begin
 
 
-def loop_scipy(ys, value_and_grad):
-    bounds, options = scipy.optimize.Bounds(BOX.lower, BOX.upper), {"ftol": 0, "gtol": 1e-6}
+def loop_scipy(spectra, predict, jacobian):
+    """SciPy's `curve_fit`, given the same compiled model and its exact Jacobian."""
+    model = lambda channels, *p: np.asarray(predict(channels, np.array(p)))
+    options = {
+        "jac": lambda channels, *p: np.asarray(jacobian(channels, np.array(p))),
+        "bounds": (BOX.lower, BOX.upper),
+        "x_scale": "jac",
+    }
+    fits = [scipy.optimize.curve_fit(model, CHANNELS, y, START, **options) for y in spectra]
+    return np.array([values for values, _ in fits])
 
-    def on_host(x, y):
-        value, gradient = value_and_grad(x, y)
-        return float(value), np.asarray(gradient)
 
-    solve = lambda y: scipy.optimize.minimize(
-        on_host, START, (y,), "L-BFGS-B", True, bounds=bounds, options=options
+def draw(spectra, fits, slopes):
+    layout = [["centre", "error", "curve", "slope"], ["centre", "error", "residuals", "slope"]]
+    figure, axes = plt.subplot_mosaic(
+        layout, figsize=(16, 4), height_ratios=(3, 1), layout="constrained"
     )
-    return np.array([solve(y).x for y in ys])
+    maps = {
+        "centre": (fits.x, "RdBu_r", "Fitted centre"),
+        "error": (fits.stderr, None, "Its error"),
+    }
+    pixel = (SIDE // 2, SIDE // 8)
+    for name, (values, colours, title) in maps.items():
+        figure.colorbar(axes[name].imshow(values[..., 1], cmap=colours))
+        axes[name].plot(*pixel[::-1], "wo", markeredgecolor="k")
+        axes[name].set(title=title, xlabel="column", ylabel="row")
+    one = jax.tree.map(lambda a: a[pixel], fits)
+    bx.plot.fit(peak, CHANNELS, spectra[pixel], one, axes=(axes["curve"], axes["residuals"]))
+    axes["curve"].set(title="The marked pixel")
+    axes["slope"].plot(CHANNELS, slopes[pixel], marker=".")
+    axes["slope"].set(title="The gradient of its centre", xlabel="x", ylabel="∂ centre / ∂ y")
+    figure.savefig("demo.png", dpi=100)
 
 
 def main():
-    rng = np.random.default_rng(0)
-    truth = rng.uniform([1, -1.5, 0.4, -0.1], [5, 1.5, 1.5, 0.3], (COUNT, 4))
-    ys = jax.vmap(peak)(truth) + 0.1 * rng.normal(size=(COUNT, len(T)))
+    truth, spectra = simulate()
+    print(f"Compiling, then fitting {SIDE**2:,} spectra ...")
+    fits, ours = timed(lambda: fit(spectra))
+    print(fits, end="\n\n")
 
-    print(f"Compiling, then fitting {COUNT} peaks ...")
-    fit_all = jax.jit(jax.vmap(fit))
-    results, ours = timed(lambda: fit_all(ys))
-    value_and_grad, sample = jax.jit(jax.value_and_grad(loss)), list(ys[:SAMPLE])
-    answers, theirs = timed(lambda: loop_scipy(sample, value_and_grad))
-    ours, theirs = ours / COUNT, theirs / SAMPLE
-    print(f"solved:        {results.success.mean():.2%}")
-    print(f"boxopt_jax:    {ours * 1e6:.1f} µs a fit")
-    print(f"looped SciPy:  {theirs * 1e6:.1f} µs a fit, {theirs / ours:.0f} times as long")
-    gap = np.median(abs(results.x[:SAMPLE] - answers))
-    print(f"median difference between their answers: {gap:.0e}")
+    compiled = jax.jit(peak), jax.jit(jax.jacfwd(peak, 1))
+    answers, theirs = timed(lambda: loop_scipy(spectra[SIDE // 2, :SAMPLE], *compiled))
+    ours, theirs = ours / SIDE**2, theirs / SAMPLE
+    print(f"boxopt_jax, on every core:  {ours * 1e6:.1f} µs a fit, with its errors")
+    print(f"looped SciPy, on one core:  {theirs * 1e6:.1f} µs, {theirs / ours:.0f} times as long")
+    gap = np.median(abs(fits.x[SIDE // 2, :SAMPLE] - answers))
+    print(f"median difference between their answers: {gap:.0e}\n")
 
     print("Differentiating each fitted centre by its data ...")
-    slopes = jax.jit(jax.grad(lambda ys: jax.vmap(fit)(ys).x[:, 1].sum()))(ys)
-    predicted = 0.1 * np.sqrt(np.mean(np.sum(slopes**2, axis=1)))
-    observed = np.sqrt(np.mean((results.x[:, 1] - truth[:, 1]) ** 2))
-    print(
-        f"error of the centres: {predicted:.4f} predicted by the gradient, {observed:.4f} observed"
-    )
+    slopes = jax.jit(jax.grad(lambda spectra: fit(spectra).x[..., 1].sum()))(spectra)
+    errors = {
+        "observed": fits.x[..., 1] - truth[..., 1],
+        "by stderr": fits.stderr[..., 1],
+        "by the gradient": NOISE * np.linalg.norm(slopes, axis=-1),
+    }
+    errors = {name: float(np.sqrt(np.mean(error**2))) for name, error in errors.items()}
+    print("error of the centres:", ", ".join(f"{e:.4f} {name}" for name, e in errors.items()))
+    draw(spectra, fits, slopes)
+    print("Saved demo.png.")
+    return fits, gap, errors
 
 
 if __name__ == "__main__":

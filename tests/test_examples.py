@@ -17,6 +17,21 @@ def run(tmp_path):
         yield lambda name: runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
 
 
+def test_demo(run, tmp_path):
+    fits, gap, errors = run("demo")["main"]()
+    assert fits.success.all() and gap < 1e-4 and (tmp_path / "demo.png").exists()
+    np.testing.assert_allclose(list(errors.values()), errors["observed"], rtol=0.25)
+
+
+def test_carbon_dioxide(run, tmp_path):
+    found = run("carbon_dioxide")
+    trend, yearly, change = found["trend"], found["yearly"], found["change"]
+    assert trend.success and yearly.success.all() and (tmp_path / "carbon_dioxide.png").exists()
+    assert 20 < trend.interval.lower["doubling time"] < trend.interval.upper["doubling time"] < 50
+    np.testing.assert_array_equal(yearly.dof, np.isfinite(found["weeks"]).sum(axis=1) - 6)
+    assert change.x["change in a decade"] > 3 * change.stderr["change in a decade"]
+
+
 def test_train_flax(run):
     found = run("train_flax")
     assert found["accuracy"] > 0.85

@@ -15,8 +15,8 @@ def first_fit(results, paths, best, **_):
         np.testing.assert_allclose(result.x["rate"], best.x["rate"], rtol=1e-6)
 
 
-def every_pixel(results, error, **_):
-    assert results.success.all() and error < 0.05
+def every_pixel(fits, error, misses, **_):
+    assert fits.success.all() and error < 0.05 and 0.85 < misses.std() < 1.15
 
 
 def learn_a_hyperparameter(trail, errors, **_):
