@@ -5,6 +5,7 @@ import sys
 
 import numpy as np
 import pytest
+import scipy.stats
 
 import boxopt_jax as bx
 from tests.newcomer import ROOT, as_a_newcomer
@@ -27,7 +28,15 @@ def test_carbon_dioxide(run, tmp_path):
     found = run("carbon_dioxide")
     trend, yearly, change = found["trend"], found["yearly"], found["change"]
     assert trend.success and yearly.success.all() and (tmp_path / "carbon_dioxide.png").exists()
-    assert 20 < trend.interval.lower["doubling time"] < trend.interval.upper["doubling time"] < 50
+    years, means = (np.asarray(found[name], float) for name in ("years", "means"))
+
+    def least_squares(doubling_time):
+        """The other two parameters are linear."""
+        return np.polyfit(2 ** ((years - 1980) / float(doubling_time)), means, 1, full=True)[1][0]
+
+    level = 2 * trend.fun * (1 + scipy.stats.f.ppf(0.95, 1, 40) / 40)
+    for end in (trend.interval.lower, trend.interval.upper):
+        np.testing.assert_allclose(least_squares(end["doubling time"]), level, rtol=1e-3)
     np.testing.assert_array_equal(yearly.dof, np.isfinite(found["weeks"]).sum(axis=1) - 6)
     assert change.x["change in a decade"] > 3 * change.stderr["change in a decade"]
 
