@@ -77,8 +77,7 @@ def _rule(jaxpr: Any, eqn: Any, order: int) -> Hashable:
     with contextlib.suppress(Exception):  # a short cut, whose result JAX keeps for its own use
         zeros = [False] * (len(eqn.invars) - closed_over)
         return _value(eqn.params["jvp_jaxpr_fun"].call_wrapped(*zeros)[:2], order - 1)
-    inputs = [core.Var(atom.aval) for atom in eqn.invars]
-    alone = structure.with_inputs(jaxpr, inputs, [eqn.replace(invars=inputs)], eqn.outvars)
+    alone = structure.alone(jaxpr, eqn)
 
     def pullback(*values: Any) -> Any:
         call = functools.partial(jax.core.eval_jaxpr, alone, [], *values[:closed_over])
@@ -86,7 +85,7 @@ def _rule(jaxpr: Any, eqn: Any, order: int) -> Hashable:
         return pull([_cotangent(output) for output in outputs])
 
     try:
-        traced = jax.make_jaxpr(pullback)(*(variable.aval for variable in inputs))
+        traced = jax.make_jaxpr(pullback)(*(variable.aval for variable in alone.invars))
     except Exception as error:  # the user's rule may refuse, and a solve may never need it
         return repr(error)
     return _value(traced, order - 1)

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from boxopt_jax._tracing import lapack, literals, meshes, structure
+from boxopt_jax._tracing import branches, lapack, literals, meshes, structure, zeros
 from boxopt_jax._tracing.fingerprint import fingerprint
 from boxopt_jax._tracing.leaves import PyTree, Skeleton, is_array, is_numeric, split
 
@@ -26,14 +26,14 @@ class Program:
     """A traced function of arrays. Two are equal if they compute in the same way."""
 
     def __init__(
-        self, jaxpr: Any, n_vectors: int, n_constants: int, outputs: Skeleton, shapes: Any
+        self, jaxpr: Any, counts: tuple[int, int, int], outputs: Skeleton, shapes: Any
     ) -> None:
         self._jaxpr = _owning(jaxpr)  # of the constants, inputs, arguments and lifted numbers
-        self._n_vectors = n_vectors  # of lifted numbers, which are the first parameters
-        self._n_constants = n_constants  # which follow them
+        # The parameters begin with the vectors of lifted numbers, and the constants follow.
+        self._n_vectors, self._n_constants, self._n_inputs = counts
         self._outputs = outputs
         self.shapes = outputs.fill(shapes)  # the output, with a shape and dtype for each array
-        self._key = (fingerprint(jaxpr), n_vectors, n_constants, outputs)
+        self._key = (fingerprint(jaxpr), counts, outputs)
         self._hash = hash(self._key)
 
     def __call__(self, inputs: Sequence[Any], parameters: Sequence[Any]) -> PyTree:
@@ -48,7 +48,8 @@ class Program:
 
     @functools.cached_property
     def _safe(self) -> Any:
-        return lapack.guard(self._jaxpr)
+        variables = self._jaxpr.invars[self._n_constants :][: self._n_inputs]
+        return lapack.guard(branches.guard(zeros.guard(self._jaxpr, variables)))
 
     def __hash__(self) -> int:
         return self._hash
@@ -125,12 +126,11 @@ def make_program(flat: Callable[..., PyTree], *inputs: Any) -> tuple[Program, li
         _user_compiles.reset(token)
     # In newer JAX a jaxpr holds its constants, and a kept program must not hold tracers.
     jaxpr = structure.with_inputs(closed.jaxpr, [*closed.jaxpr.constvars, *closed.jaxpr.invars])
+    n_inputs = len(jax.tree.leaves(inputs[:1]))
     vectors: list[Any] = []
     if not compiles:  # under `jit` the numbers cannot change, and XLA gains by knowing them
-        jaxpr, vectors = literals.lift(
-            jaxpr, closed.jaxpr.invars[: len(jax.tree.leaves(inputs[:1]))]
-        )
-    program = Program(jaxpr, len(vectors), len(closed.consts), skeletons[0], shapes)
+        jaxpr, vectors = literals.lift(jaxpr, closed.jaxpr.invars[:n_inputs])
+    program = Program(jaxpr, (len(vectors), len(closed.consts), n_inputs), skeletons[0], shapes)
     return program, [*vectors, *map(_own, closed.consts)]
 
 

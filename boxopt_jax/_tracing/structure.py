@@ -10,11 +10,11 @@ from jax import lax
 from jax.extend import core
 
 # The degree of their output is the largest among the operands that are floats.
-_LINEAR = frozenset({
+LINEAR = frozenset({
     "add", "add_any", "broadcast_in_dim", "concatenate", "convert_element_type", "copy", "cumsum",
     "dynamic_slice", "dynamic_update_slice", "gather", "neg", "pad", "reduce_sum", "reshape",
-    "rev", "scatter-add", "select_n", "slice", "split", "squeeze", "stack", "sub", "tile",
-    "transpose", "unstack", "cast_mesh_type", "pvary",
+    "rev", "scatter-add", "select_n", "slice", "split", "squeeze", "stack", "stop_gradient", "sub",
+    "tile", "transpose", "unstack", "cast_mesh_type", "pvary",
 })  # fmt: skip
 _PRODUCTS = frozenset({"conv_general_dilated", "dot_general", "mul"})
 
@@ -27,14 +27,19 @@ def equations(jaxpr: Any) -> Iterator[Any]:
             yield from equations(inner)
 
 
-def rewrite(jaxpr: Any, change: Callable[[Any], Any]) -> Any:
-    """The jaxpr with `change(equation)` in place of every equation, at any depth."""
+def rewrite(
+    jaxpr: Any, change: Callable[[Any], Any], then: Callable[[Any], Any] = lambda jaxpr: jaxpr
+) -> Any:
+    """The jaxpr with `change(equation)` in place of every equation, at any depth.
+
+    `then` may change each jaxpr as a whole, the inner ones first.
+    """
 
     def inside(item: Any) -> Any:
         if hasattr(item, "map_jaxpr"):
-            return item.map_jaxpr(lambda inner: rewrite(inner, change))
+            return item.map_jaxpr(lambda inner: rewrite(inner, change, then))
         if hasattr(item, "eqns"):
-            return rewrite(item, change)
+            return rewrite(item, change, then)
         if hasattr(item, "_make"):  # a named tuple, as of `custom_linear_solve`
             return item._make(map(inside, item))
         return tuple(map(inside, item)) if type(item) is tuple else item
@@ -44,7 +49,7 @@ def rewrite(jaxpr: Any, change: Callable[[Any], Any]) -> Any:
             eqn = eqn.replace(params={name: inside(item) for name, item in eqn.params.items()})
         return change(eqn)
 
-    return jaxpr.replace(eqns=list(map(one, jaxpr.eqns)))
+    return then(jaxpr.replace(eqns=list(map(one, jaxpr.eqns))))
 
 
 def with_inputs(jaxpr: Any, inputs: Any, eqns: Any = None, outputs: Any = None) -> Any:
@@ -56,10 +61,42 @@ def with_inputs(jaxpr: Any, inputs: Any, eqns: Any = None, outputs: Any = None) 
     )
 
 
+def alone(jaxpr: Any, eqn: Any) -> Any:
+    """One equation of the jaxpr, as a jaxpr of all its operands."""
+    inputs = [core.Var(atom.aval) for atom in eqn.invars]
+    return with_inputs(jaxpr, inputs, [eqn.replace(invars=inputs)], eqn.outvars)
+
+
 def replace(eqn: Any, function: Callable[..., Any]) -> Any:
     """An equation with the same operands and results, which calls `function`."""
     (call,) = jax.make_jaxpr(jax.jit(function))(*(atom.aval for atom in eqn.invars)).jaxpr.eqns
     return call.replace(invars=eqn.invars, outvars=eqn.outvars)
+
+
+def interpret(closed: Any, inputs: Sequence[Any], apply: Callable[[Any, list[Any]], Any]) -> list:
+    """The outputs, where `apply(equation, operands)` gives each equation's, inside `jit` too."""
+    jaxpr = closed.jaxpr
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs], strict=True))
+
+    def read(atom: Any) -> Any:
+        return atom.val if isinstance(atom, core.Literal) else known[atom]
+
+    for eqn in jaxpr.eqns:
+        operands, is_jit = list(map(read, eqn.invars)), eqn.primitive.name == "jit"
+        results = (
+            interpret(eqn.params["jaxpr"], operands, apply) if is_jit else apply(eqn, operands)
+        )
+        known.update(zip(eqn.outvars, results, strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
+def inlined(closed: Any) -> Any:
+    """The same computation with no `jit` at its top level."""
+
+    def apply(eqn: Any, operands: list[Any]) -> list[Any]:
+        return jax.core.eval_jaxpr(alone(closed.jaxpr, eqn), [], *operands)
+
+    return jax.make_jaxpr(lambda *inputs: interpret(closed, inputs, apply))(*closed.in_avals)
 
 
 def footprint(jaxpr: Any) -> int:
@@ -103,7 +140,7 @@ def _degree(eqn: Any, operands: list[float]) -> float:
         return 0
     if not all(getattr(v.aval, "dtype", None) in ("float32", "float64") for v in eqn.outvars):
         return math.inf
-    if name in _LINEAR or (name == "div" and operands[1] == 0):
+    if name in LINEAR or (name == "div" and operands[1] == 0):
         return max(operands)
     if name in _PRODUCTS:
         return sum(operands)
