@@ -41,6 +41,7 @@ def solve(name, data, dtype, entry="minimize"):
             return bx.curve_fit(family.model, family.points.astype(dtype), y, start, bounds=box)
         return bx.minimize(family.loss, start, (y,), bounds=box)
 
+    jax.clear_caches()  # they hold the family's constants in the other precision
     with jax.enable_x64(dtype == "float64"):
         return jax.device_get(jax.jit(jax.vmap(one))(data.astype(dtype)))
 

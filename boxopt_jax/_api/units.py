@@ -52,8 +52,9 @@ class Units(NamedTuple):
         if dual is not None:
             pull = dual.pull * (unit / variables) * unit
             dual = dual._replace(multipliers=dual.multipliers * unit * unit, pull=pull)
-        reach = None if run.reach is None else run.reach * variables
-        return run._replace(point=point, dual=dual, reach=reach)
+        travel = jax.tree.map(lambda vector: vector * variables, run.travel)
+        first_value = run.first_value * unit * unit
+        return run._replace(point=point, dual=dual, travel=travel, first_value=first_value)
 
 
 def rescale(

@@ -8,7 +8,6 @@ from jax import Array
 from boxopt_jax._core import fit_table
 from boxopt_jax._core.box import Box
 from boxopt_jax._core.result import Result, holds_statuses, register
-from boxopt_jax._core.status import Status
 from boxopt_jax._tracing.leaves import PyTree
 
 _GAPS = (
@@ -47,7 +46,7 @@ class Fit(Result):
     def message(self) -> str:
         """What happened and what to try. For a batch, a count of each status. Host only."""
         lines = super().message.split("\n")
-        return "\n".join(line + _GAPS * (Status.NONFINITE.name in line) for line in lines)
+        return "\n".join(line + _GAPS * ("at the start" in line) for line in lines)
 
     def __repr__(self) -> str:
         if not holds_statuses(self.status) or not np.size(self.status):

@@ -12,6 +12,9 @@ from boxopt_jax._core.objective import Objective, Parameters
 from boxopt_jax._core.trees import largest
 
 _HESSIAN_ELEMENTS = 2**22  # the largest array that building a dense Hessian should make
+# Rounding errors of f, in double and single precision. A long sum makes hundreds, but single
+# precision has too few digits to set so many aside.
+_NOISE = (500, 16)
 
 
 class Point(NamedTuple):
@@ -127,6 +130,8 @@ class Problem:
     parameters: Parameters
     box: FlatBox
     limits: Limits
+    first_value: Array | None = dataclasses.field(default=None, kw_only=True)
+    """f at the start, during a step. No estimate from slopes may take a run above it."""
 
     @property
     def size(self) -> int:
@@ -146,6 +151,10 @@ class Problem:
     def by_precision(self, double: float, single: float) -> float:
         """The constant that suits the problem's precision."""
         return double if self.eps < 1e-10 else single
+
+    def noise(self, value: Array) -> Array:
+        """The change in f that rounding alone may cause."""
+        return self.by_precision(*_NOISE) * self.eps * jnp.abs(value)
 
     def affords(self, counts: Counts, cost: Any = 1) -> Array:
         """Whether `max_evals` allows `cost` more evaluations or products.
@@ -168,9 +177,14 @@ class Problem:
 
     def evaluate(self, x: Array, counts: Counts) -> tuple[Point, Counts]:
         """The value and gradient at the projection of `x`."""
+        raw, counts = self.evaluate_raw(x, counts)
+        return self.screen(raw), counts
+
+    def evaluate_raw(self, x: Array, counts: Counts) -> tuple[Point, Counts]:
+        """The same, as the objective gives them."""
         x = self.feasible(x)
         raw = Point(x, *self.objective.value_and_gradient(x, self.parameters))
-        return self.screen(raw), counts.add(gradients=1)
+        return raw, counts.add(gradients=1)
 
     def screen(self, raw: Point) -> Point:
         """A point as the objective gave it, made free of NaN and infinite slopes."""

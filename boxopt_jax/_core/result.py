@@ -100,7 +100,23 @@ class Result:
                 "`result.message` is text, so it exists only outside jit and vmap. Return the "
                 "result and read its message there, or use `result.status` inside."
             )
-        return explain(np.asarray(self.status))
+        return explain(np.asarray(self.status), *self._gradient_faults())
+
+    def _gradient_faults(self) -> tuple[np.ndarray, list[str]]:
+        """The problems that ended with a finite f but no such gradient, and the bad entries."""
+        suspect = (np.asarray(self.status) == Status.NONFINITE) & np.isfinite(self.fun)
+        found, names = np.zeros_like(suspect), []
+        pairs = zip(
+            jax.tree.leaves_with_path(self.jac), jax.tree.leaves(self.active_mask), strict=True
+        )
+        for (path, slopes), sides in pairs if suspect.any() else ():
+            slopes = np.asarray(slopes)
+            held = np.asarray(sides) * np.sign(slopes) < 0
+            faults = ~np.isfinite(slopes) & ~held
+            found |= suspect & faults.reshape(*suspect.shape, -1).any(axis=-1)
+            places = np.argwhere(faults[suspect].any(axis=0)).tolist()
+            names += [f"x{jax.tree_util.keystr(path)}{place or ''}" for place in places]
+        return found, names
 
     def __repr__(self) -> str:
         shown = {name: getattr(self, name) for name in _SHOWN}

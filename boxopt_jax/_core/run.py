@@ -1,6 +1,6 @@
 """The state that all methods share, and the shape of a method."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,6 +11,8 @@ from boxopt_jax._core.status import Status
 from boxopt_jax._core.trees import dot, largest, select
 
 _ROUNDING = 16  # values of f that differ by this many rounding errors are equal
+
+Memory = TypeVar("Memory")
 
 
 class Dual(NamedTuple):
@@ -28,6 +30,13 @@ def violations(problem: Problem, values: Array) -> Array:
     return jnp.where(problem.objective.is_equality, values, jnp.minimum(values, 0))
 
 
+class Travel(NamedTuple):
+    """How far each variable has moved, which gives it a scale that no origin affects."""
+
+    start: Array
+    reach: Array  # the largest distance from there so far
+
+
 class Run(NamedTuple):
     """Where a solve stands. This is all that passes from one stage of a method to the next."""
 
@@ -36,7 +45,8 @@ class Run(NamedTuple):
     nit: Array
     status: Array
     stage: Array  # the index of the stage that takes the next step
-    reach: Array | None  # the largest |x_i| so far; kept for the default stopping test
+    first_value: Array  # f at the start
+    travel: Travel | None  # kept for the default stopping test
     best: Point | None  # the lowest accepted point; kept for methods that may go uphill
     dual: Dual | None  # kept with general constraints
     history: History | None
@@ -48,6 +58,17 @@ class Run(NamedTuple):
         return self.status == Status.RUNNING
 
     @property
+    def reach(self) -> Array:
+        """How far each variable has been from its start. Only for the default stopping test."""
+        assert self.travel is not None
+        return self.travel.reach
+
+    @property
+    def fall(self) -> Array:
+        """By how much f is below its start."""
+        return jnp.maximum(self.first_value - self.point.value, 0)
+
+    @property
     def slope(self) -> Array:
         """The gradient, of the Lagrangian if there are constraints."""
         gradient = self.point.gradient
@@ -57,8 +78,9 @@ class Run(NamedTuple):
         """One iteration further, at `point`, if it is accepted."""
         moved = point if accepted is True else select(accepted, point, self.point)
         run = self._replace(point=moved, nit=self.nit + jnp.asarray(accepted, self.nit.dtype))
-        if self.reach is not None:
-            run = run._replace(reach=jnp.maximum(self.reach, jnp.abs(moved.x)))
+        if self.travel is not None:
+            reach = jnp.maximum(self.reach, jnp.abs(moved.x - self.travel.start))
+            run = run._replace(travel=self.travel._replace(reach=reach))
         if self.best is not None and self.dual is None:
             run = run._replace(best=select(moved.value <= self.best.value, moved, self.best))
         return run
@@ -106,11 +128,10 @@ class Run(NamedTuple):
         return jnp.maximum(measure, violation)
 
 
-class Stage:
+class Stage(Generic[Memory]):
     """A pure `init` and `step`. The engine adds the stopping test, the caps and the observers.
 
-    `memory` is any pytree of the stage's own. If it has a field `curvature`, a warm start copies
-    that field from the earlier solve.
+    `Memory` is a pytree of the stage's own.
     """
 
     monotone: ClassVar[bool] = True
@@ -123,17 +144,15 @@ class Stage:
         """The evaluations and products that a step may spend before it tests `problem.affords`."""
         return 1
 
-    def init(self, problem: Problem, run: Run) -> Any:
+    def init(self, problem: Problem, run: Run) -> Memory:
         """The memory for a run that enters this stage. It evaluates nothing."""
         raise NotImplementedError
 
-    def resume(self, problem: Problem, run: Run, memory: Any, earlier: Any) -> Any:
+    def resume(self, problem: Problem, run: Run, memory: Memory, earlier: Memory) -> Memory:
         """`memory`, fresh from `init`, with the curvature that an `earlier` solve learned."""
-        if hasattr(memory, "curvature"):
-            return memory._replace(curvature=earlier.curvature)
         return memory
 
-    def step(self, problem: Problem, run: Run, memory: Any) -> tuple[Run, Any]:
+    def step(self, problem: Problem, run: Run, memory: Memory) -> tuple[Run, Memory]:
         """A bounded piece of work, with at most one `run.advance`.
 
         `least_cost` is affordable on entry; test `problem.affords` before any more. End the run
@@ -143,10 +162,19 @@ class Stage:
         raise NotImplementedError
 
 
+class LearningStage(Stage[Any]):
+    """A stage whose memory is a `NamedTuple` with a field `curvature`, which a warm start keeps."""
+
+    def resume(self, problem: Problem, run: Run, memory: Any, earlier: Any) -> Any:
+        return memory._replace(curvature=earlier.curvature)
+
+
 class Method:
     """A frozen dataclass of options that names the stages of a solve."""
 
     takes_constraints: ClassVar[bool] = False
+    _tests_curvature: ClassVar[bool] = False
+    """Whether, without `tol`, even a slope of exactly zero is for the stages to judge."""
 
     def _stages(self, problem: Problem) -> tuple[Stage, ...]:
         """The stages for a problem of this size and structure. Raises if it is unsuitable."""

@@ -1,6 +1,7 @@
 """How a run ended, and what to tell the user about it."""
 
 import enum
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -37,8 +38,8 @@ _EXPLANATIONS = {
         "objective is smooth and finite near x, and that its gradient is right."
     ),
     Status.NONFINITE: (
-        "the objective or its gradient is NaN or infinite at the start. Check the data and `x0` "
-        "for NaN, or start where the objective is finite."
+        "the objective is NaN or infinite at the start. Check the data and `x0` for NaN, "
+        "or start where the objective is finite."
     ),
     Status.UNBOUNDED: (
         "the objective falls without limit inside the box. Check its sign, or add bounds that "
@@ -54,20 +55,38 @@ _EXPLANATIONS = {
     ),
     Status.STOPPED: "the callback stopped the run. Start again from `result.x` to go on.",
 }
-_FAILURES_NAMED = 5
+_GRADIENT_FAULT = (
+    "the objective is finite, but its gradient by {} is not. The usual causes are a power, root, "
+    "norm or logarithm at zero, as of a dose or time of 0, or a singular term that indexing drops. "
+    "Replace such data before the term with jnp.where, keep x away from the zero with a bound, or "
+    'try ad_mode="forward".'
+)
+_NAMED = 5
 
 
-def explain(status: np.ndarray) -> str:
-    """What happened and what to try, for one problem or for a batch."""
+def explain(
+    status: np.ndarray,
+    gradient_faults: np.ndarray | np.bool_ = np.False_,
+    parameters: Sequence[str] = (),
+) -> str:
+    """What happened and what to try, for one problem or for a batch.
+
+    `gradient_faults` marks the problems where only the gradient by `parameters` is not finite.
+    """
+    groups = [(gradient_faults, Status.NONFINITE, _GRADIENT_FAULT.format(_some(parameters)))]
+    groups += [((status == code) & ~gradient_faults, code, _EXPLANATIONS[code]) for code in Status]
+    groups = [group for group in groups if group[0].any()]
     if status.ndim == 0:
-        code = Status(int(status))
-        return f"{code.name}: {_EXPLANATIONS[code]}"
+        ((_, code, text),) = groups
+        return f"{code.name}: {text}"
     lines = [f"{np.sum(status == Status.CONVERGED)} of {status.size} problems CONVERGED."]
-    for code in map(Status, np.unique(status[status != Status.CONVERGED])):
-        places = np.argwhere(status == code)
-        names = [str(p[0] if len(p) == 1 else tuple(p)) for p in places[:_FAILURES_NAMED].tolist()]
-        more = ", ..." if len(places) > _FAILURES_NAMED else ""
-        lines.append(
-            f"{len(places)} {code.name} (at index {', '.join(names)}{more}): {_EXPLANATIONS[code]}"
-        )
+    for members, code, text in groups:
+        places = np.argwhere(members)[: _NAMED + 1].tolist()
+        names = [str(place[0] if len(place) == 1 else tuple(place)) for place in places]
+        if code != Status.CONVERGED:
+            lines.append(f"{members.sum()} {code.name} (at index {_some(names)}): {text}")
     return "\n".join(lines)
+
+
+def _some(names: Sequence[str]) -> str:
+    return ", ".join(names[:_NAMED] + ["..."] * (len(names) > _NAMED))

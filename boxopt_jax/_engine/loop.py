@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from boxopt_jax._core.problem import Counts, Point, Problem
 from boxopt_jax._core.result import History
-from boxopt_jax._core.run import Dual, Method, Run, Stage
+from boxopt_jax._core.run import Dual, Method, Run, Stage, Travel
 from boxopt_jax._core.status import Status
 from boxopt_jax._core.trees import select
 from boxopt_jax._engine.supervision import Supervised
@@ -90,7 +90,8 @@ def start(plan: Plan, problem: Problem, x0: Array) -> Run:
         nit=zero,
         status=jnp.int32(Status.RUNNING),
         stage=zero,
-        reach=jnp.abs(point.x) if problem.limits.tol is None else None,
+        first_value=point.value,
+        travel=Travel(point.x, jnp.zeros_like(point.x)) if problem.limits.tol is None else None,
         best=None if all(stage.monotone for stage in plan.stages(problem)) else point,
         dual=_first_dual(problem, point.x) if objective.is_constrained else None,
         history=History(record, record) if plan.history else None,
@@ -122,6 +123,8 @@ def _judge(plan: Plan, problem: Problem, run: Run) -> Run:
     limits, point = problem.limits, run.point
     open_ = run.running | (run.status == Status.STALLED) | (run.status == Status.MAX_EVALS)
     solved = run.optimality(problem) <= (0 if limits.tol is None else limits.tol)
+    if limits.tol is None and plan.method._tests_curvature:
+        solved &= jnp.all(problem.box.lower == problem.box.upper)
     # A variable that has run this far, and still has no bound in its way, will not come back.
     far = problem.by_precision(1e50, 1e18)
     above = jnp.where((problem.box.upper == jnp.inf) & (point.gradient < 0), point.x, 0)
@@ -162,6 +165,7 @@ def is_due(run: Run, index: int) -> Array:
 
 def step(plan: Plan, stage: Stage, problem: Problem, run: Run, memory: Any) -> tuple[Run, Any]:
     """One step of a stage, with all that the engine adds to it."""
+    problem = dataclasses.replace(problem, first_value=run.first_value)
     after, memory = stage.step(problem, run, memory)
     after = _record(problem, _judge(plan, problem, after.ranked(problem)))
     worked = after.counts.nfev + after.counts.nhev > run.counts.nfev + run.counts.nhev

@@ -12,7 +12,7 @@ from boxopt_jax._core.run import Run, Stage
 from boxopt_jax._core.status import Status
 from boxopt_jax._core.trees import largest, select, when
 from boxopt_jax._numerics import newton_step
-from boxopt_jax._numerics.progress import Records, noise
+from boxopt_jax._numerics.progress import Records
 
 _PATIENCE = 100  # steps without a record before a run has stalled; a long run gets more
 _RETRY = 0.1  # after a failed test, the predicted ratio must shrink by this before the next
@@ -97,7 +97,7 @@ def _examine(problem: Problem, run: Run) -> Run:
 
     def snap(run: Run) -> Run:
         point, counts = problem.evaluate(target, run.counts)
-        lower = point.value <= run.point.value + noise(problem, run.point.value)
+        lower = point.value <= run.point.value + problem.noise(run.point.value)
         return run._replace(point=select(lower, point, run.point), counts=counts)
 
     candidate = when(jnp.any(target != x) & problem.affords(run.counts), snap, run)

@@ -8,7 +8,7 @@ from jax import Array
 
 from boxopt_jax._core.options import require_between, require_count
 from boxopt_jax._core.problem import FlatBox, Point, Problem
-from boxopt_jax._core.run import Method, Run, Stage
+from boxopt_jax._core.run import LearningStage, Method, Run, Stage
 from boxopt_jax._core.status import Status
 from boxopt_jax._core.trees import dot
 from boxopt_jax._numerics import wolfe
@@ -56,7 +56,7 @@ class Memory(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class _Iteration(Stage):
+class _Iteration(LearningStage):
     options: LBFGSB
 
     def init(self, problem: Problem, run: Run) -> Memory:

@@ -8,7 +8,7 @@ from jax import Array
 
 from boxopt_jax._core.options import require_between, require_count
 from boxopt_jax._core.problem import Problem
-from boxopt_jax._core.run import Method, Run, Stage
+from boxopt_jax._core.run import LearningStage, Method, Run, Stage
 from boxopt_jax._core.status import Status
 from boxopt_jax._numerics import spectral
 from boxopt_jax._numerics.backtracking import backtrack
@@ -41,7 +41,7 @@ class _Memory(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class _Iteration(Stage):
+class _Iteration(LearningStage):
     options: SPG
     monotone: ClassVar[bool] = False
 

@@ -1,4 +1,8 @@
-"""The least value of a dense quadratic model over a box, by a primal-dual active-set iteration."""
+"""The least value of a dense quadratic model over a box, by an active-set iteration.
+
+The first rounds are primal-dual, which is fast but may cycle. The later ones never let the model
+rise, as in bounded-variable least squares (Stark and Parker, 1995), and so reach its minimum.
+"""
 
 from typing import NamedTuple
 
@@ -6,12 +10,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from boxopt_jax._core.problem import FlatBox
-from boxopt_jax._core.trees import dot
+from boxopt_jax._core.trees import dot, select
 from boxopt_jax._numerics import dense
 
-_ROUNDS = 40
+_SPARE_ROUNDS, _ROUNDS_EACH = 40, 3  # Lawson and Hanson allow three rounds for each variable
 _BOLD_ROUNDS = 5  # these free and fix variables at once, which is fast but may cycle
-_SHIFT_GROWTH = 5.0
+_BLOCK_ROUNDS = 20  # up to here many are freed at once, which collinear variables make futile
+SHIFT_GROWTH = 5.0  # so a shift is at most this many times what convexity needs
 
 
 class Model(NamedTuple):
@@ -36,56 +41,88 @@ class _Round(NamedTuple):
     step: Array
     slope: Array  # the model's gradient at `step`
     free: Array
+    last_minimum: Array  # the model's value at the minimum of the last face
     number: Array
     unfinished: Array
 
 
+def first_shift(eps: float) -> float:
+    """A shift that outweighs the rounding errors of a matrix and its factors, with some room."""
+    return eps**0.75
+
+
 def minimise(model: Model, shift: Array, wanted: Array) -> Solution:
-    """Lower the model as far as a few factorisations can. Does nothing unless `wanted`."""
+    """The minimum of the model, shifted until it is convex. Does nothing unless `wanted`."""
     if dense.is_small(len(model.gradient)):
         return _minimise(model, shift, wanted)
     return dense.one_by_one(_minimise)(model, shift, wanted)
 
 
 def _minimise(model: Model, shift: Array, wanted: Array) -> Solution:
-    hessian, gradient, weights, room = model
-    scale, zero = lax.rsqrt(weights), jnp.zeros_like(gradient)
-    eps = jnp.finfo(gradient.dtype).eps
-    first_free = ~room.is_held(zero, gradient)
+    zero, eps = jnp.zeros_like(model.gradient), float(jnp.finfo(model.gradient.dtype).eps)
+    scale, rounds = lax.rsqrt(model.weights), _SPARE_ROUNDS + _ROUNDS_EACH * len(zero)
+
+    def start(shift: Array, number: Array, unfinished: Array) -> _Round:
+        free, value = ~model.room.is_held(zero, model.gradient), jnp.zeros_like(shift)
+        return _Round(
+            Solution(zero, value, shift),
+            zero,
+            model.gradient,
+            free,
+            value + jnp.inf,
+            number,
+            unfinished,
+        )
 
     def improve(state: _Round) -> _Round:
         shift, free = state.best.shift, state.free
-
-        def slope_at(step: Array) -> Array:
-            return gradient + jnp.sum(hessian * step, axis=1) + shift * weights * step
-
-        matrix = dense.restrict(hessian, free, scale, shift)
+        matrix = dense.restrict(model.hessian, free, scale, shift)
         move, convex = dense.solve_definite(matrix, jnp.where(free, -scale * state.slope, 0))
-        target = jnp.where(free, state.step + scale * move, state.step)
-        step = room.project(target)
-        slope = slope_at(step)
-        value = 0.5 * dot(gradient + slope, step)
-        better = convex & (value < state.best.value)
-
-        clipped = step != target
-        released = ~free & ~room.is_held(step, slope_at(target))
-        released &= (state.number < _BOLD_ROUNDS) | ~jnp.any(clipped)
-        changed = jnp.any(clipped | released)
-        raised = jnp.maximum(_SHIFT_GROWTH * shift, eps**0.75)
-        best = Solution(
-            jnp.where(better, step, jnp.where(convex, state.best.step, 0)),
-            jnp.where(better, value, jnp.where(convex, state.best.value, 0)),
-            jnp.where(convex, shift, raised),
-        )
-        return _Round(
-            best,
-            jnp.where(convex, step, 0),
-            jnp.where(convex, slope, gradient),
-            jnp.where(convex, (free & ~clipped) | released, first_free),
-            state.number + 1,
-            (changed | ~convex) & (state.number < _ROUNDS),
+        moved = _move(model, state, jnp.where(free, scale * move, 0))
+        raised = jnp.maximum(SHIFT_GROWTH * shift, first_shift(eps))
+        restarted = start(raised, jnp.int32(0), raised < 1 / eps)
+        return select(
+            convex, moved._replace(unfinished=moved.unfinished & (moved.number < rounds)), restarted
         )
 
-    nothing = Solution(zero, jnp.zeros_like(shift), shift)
-    first = _Round(nothing, zero, gradient, first_free, jnp.int32(0), wanted)
-    return lax.while_loop(lambda state: state.unfinished, improve, first).best
+    return lax.while_loop(lambda s: s.unfinished, improve, start(shift, jnp.int32(0), wanted)).best
+
+
+def _move(model: Model, state: _Round, move: Array) -> _Round:
+    """Go towards the minimum on the face, which is `move` away, and choose the next face."""
+    room, shift, bold = model.room, state.best.shift, state.number < _BOLD_ROUNDS
+
+    def slope_at(step: Array) -> Array:
+        return model.gradient + jnp.sum(model.hessian * step, axis=1) + shift * model.weights * step
+
+    def value_at(step: Array, slope: Array) -> Array:
+        return 0.5 * dot(model.gradient + slope, step)
+
+    target = state.step + move
+    step, pull = room.project(target), slope_at(target)
+    slope, fixed = slope_at(step), step != target
+    # Where the projection is no better, stop at the first bound in the way.
+    blocked = ~bold & jnp.any(fixed) & (value_at(step, slope) >= value_at(state.step, state.slope))
+    breakpoints = room.breakpoints(state.step, move)
+    share = jnp.min(breakpoints)
+    step = jnp.where(blocked, room.move(state.step, move, share), step)
+    slope = jnp.where(blocked, state.slope + share * (pull - state.slope), slope)
+    fixed = jnp.where(blocked, breakpoints <= share, fixed)
+    value, at_minimum = value_at(step, slope), ~jnp.any(fixed)
+
+    # Only rounding can lead from the minimum of one face to one that is no lower.
+    may_release = bold | (at_minimum & (value < state.last_minimum))
+    force = jnp.where(
+        state.free | room.is_held(step, pull), 0, jnp.abs(pull) * lax.rsqrt(model.weights)
+    )
+    singly = state.number >= _BLOCK_ROUNDS
+    released = may_release & (force > 0) & (~singly | (force == jnp.max(force)))
+    return _Round(
+        best=select(value < state.best.value, Solution(step, value, shift), state.best),
+        step=step,
+        slope=slope,
+        free=(state.free & ~fixed) | released,
+        last_minimum=jnp.where(at_minimum & ~bold, value, state.last_minimum),
+        number=state.number + 1,
+        unfinished=jnp.any(fixed | released),
+    )

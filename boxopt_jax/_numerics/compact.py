@@ -19,6 +19,8 @@ from boxopt_jax._core.trees import dot, largest
 from boxopt_jax._numerics import dense
 from boxopt_jax._numerics.limited_memory import Pairs
 
+_RESOLVED = 16  # rounding errors of x: the shortest first step that still has a direction
+
 
 class LowRank(NamedTuple):
     """The matrix Wᵀ E⁻¹ W, as the m squares that it adds and the m that it subtracts."""
@@ -156,7 +158,7 @@ def first_scale(problem: Problem, point: Point) -> Array:
     box = problem.box
     gradient = jnp.where(box.is_held(point.x, point.gradient), 0, point.gradient)
     width = largest(jnp.where(gradient == 0, 0, box.upper - box.lower))
-    distance = jnp.minimum(jnp.maximum(1, 1e-3 * largest(point.x)), width)
+    distance = jnp.minimum(jnp.maximum(1, _RESOLVED * problem.eps * largest(point.x)), width)
     size = largest(gradient)
     return jnp.where(size > 0, size * jnp.linalg.norm(gradient / size) / distance, 1)
 

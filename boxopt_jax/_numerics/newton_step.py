@@ -12,12 +12,10 @@ from boxopt_jax._core.run import Run
 from boxopt_jax._core.trees import dot, largest
 from boxopt_jax._numerics import conjugate_gradients as cg
 from boxopt_jax._numerics.compact import inverse_root
-from boxopt_jax._numerics.progress import noise
 
 _PRODUCTS = 50  # the most that one estimate spends
 _ROUNDS = 2  # of estimates, each with more variables free
 _FLAT = 2  # rounding errors of the largest curvature, below which one counts as none
-_FUTILE = 4  # a step is futile if it promises no more than this many times the noise in f
 
 Product = Callable[[Array], Array]
 
@@ -43,9 +41,8 @@ def judge(
     stalled: Array,
     curvature: Callable[[Point], Product],
     normals: Array | None = None,
-    cost: int = 1,
 ) -> tuple[stopping.Outlook, Counts]:
-    """Estimate the step, orthogonal to the rows of `normals`. A product counts as `cost`.
+    """Estimate the step, orthogonal to the rows of `normals`.
 
     In a steep valley, even a tiny step can turn the slope that holds a variable on its bound. Such
     variables are freed, and the step is estimated again.
@@ -55,11 +52,11 @@ def judge(
     def estimate(state: _Round) -> _Round:
         now = run._replace(counts=state.counts)
         outlook, slopes, products = _solve(
-            problem, now, stalled, curvature(run.point), state.free, normals, cost
+            problem, now, stalled, curvature(run.point), state.free, normals
         )
         turned = ~state.free & ~problem.box.is_held(x, slopes) & (slopes * gradient <= 0)
         # Preparing the products runs the objective, which the first product pays for.
-        counts = state.counts.add(products=cost * jnp.maximum(products, 1))
+        counts = state.counts.add(products=jnp.maximum(products, 1))
         left = jnp.where(jnp.any(turned) & outlook.harmless, state.left - 1, 0)
         return _Round(state.free | turned, outlook, counts, left)
 
@@ -77,7 +74,6 @@ def _solve(
     product: Product,
     free: Array,
     normals: Array | None,
-    cost: int,
 ) -> tuple[stopping.Outlook, Array, Array]:
     """Conjugate gradients in units of each tiny move: the outlook, the slopes, the products."""
     move = stopping.resolution(problem, run, stalled)
@@ -85,19 +81,19 @@ def _solve(
     tangent = (lambda v: v) if normals is None else _projector(normals * move, problem.eps)
     gradient = tangent(move * run.point.gradient)
     size = jnp.where(largest(gradient) > 0, largest(gradient), 1)
-    zero, futile = jnp.zeros_like(size), _FUTILE * noise(problem, run.point.value)
+    zero = jnp.zeros_like(size)
     first = _Solve(cg.start(gradient / size), run.point.gradient, zero, zero, jnp.int32(0))
 
     def outlook(state: _Solve) -> stopping.Outlook:
-        tiny = stopping.is_tiny(problem, run, move * state.iterate.step, stalled)
-        settled = tiny & (size * state.hidden <= futile)
-        promised = -0.5 * dot(gradient, state.iterate.step)
-        return stopping.Outlook(settled, settled | (promised <= futile))
+        predicted = -0.5 * dot(gradient, state.iterate.step)
+        tiny = stopping.is_settled(problem, run, move * state.iterate.step, predicted, stalled)
+        settled = tiny & stopping.is_futile(problem, run, size * state.hidden)
+        return stopping.Outlook(settled, settled | stopping.is_futile(problem, run, predicted))
 
     def unfinished(state: _Solve) -> Array:
         unsolved = state.iterate.energy > problem.eps * first.iterate.energy
         allowed = state.products < min(2 * problem.size, _PRODUCTS)
-        allowed &= problem.affords(run.counts, cost * state.products + 1)
+        allowed &= problem.affords(run.counts, state.products + 1)
         return unsolved & allowed & outlook(state).harmless
 
     def advance(state: _Solve) -> _Solve:

@@ -8,10 +8,12 @@ from jax import Array
 from boxopt_jax._core.problem import Point, Problem
 from boxopt_jax._core.trees import dot, largest
 
+_PATIENCE = 25  # Newton iterations, which would take any convergent run far below rounding
+
 
 def noise(problem: Problem, value: Array) -> Array:
     """The change in f that rounding alone may cause."""
-    return problem.by_precision(500, 16) * problem.eps * jnp.abs(value)
+    return problem.noise(value)
 
 
 def decrease(problem: Problem, start: Point, trial: Point) -> Array:
@@ -26,7 +28,10 @@ def decrease(problem: Problem, start: Point, trial: Point) -> Array:
 
 def decrease_from(problem: Problem, before: Array, after: Array, by_slope: Array) -> Array:
     """`decrease`, for a caller that has the estimate from the slopes at hand."""
-    return jnp.where(jnp.abs(before - after) <= noise(problem, before), by_slope, before - after)
+    hidden = jnp.abs(before - after) <= noise(problem, before)
+    if problem.first_value is not None:  # or a gradient of the wrong sign would creep uphill
+        hidden &= after <= problem.first_value
+    return jnp.where(hidden, by_slope, before - after)
 
 
 def newton_decrease(problem: Problem, start: Point, trial: Point) -> Array:
@@ -36,7 +41,11 @@ def newton_decrease(problem: Problem, start: Point, trial: Point) -> Array:
     """
     step = trial.x - start.x
     before, after = dot(start.gradient, step), dot(trial.gradient, step)
+    # Cancelling terms hide a step of about √eps |x|; the exponent leaves room for conditioning.
     short = largest(step) <= problem.eps**0.4 * largest(start.x)
+    if problem.first_value is not None:  # far from the origin, any step is that short
+        short &= trial.value - start.value <= problem.eps**0.5 * (problem.first_value - start.value)
+    short |= jnp.abs(trial.value - start.value) <= noise(problem, start.value)
     trusted = trial.usable & short & (jnp.abs(after) <= -0.5 * before)
     gain = decrease(problem, start, trial)
     return jnp.where(trusted, jnp.maximum(gain, -0.5 * (before + after)), gain)
@@ -66,6 +75,11 @@ class Records(NamedTuple):
     def start(cls, value: Array) -> "Records":
         """No optimality on record yet."""
         return cls(value, jnp.full_like(value, jnp.inf), jnp.int32(0))
+
+    @property
+    def is_idle(self) -> Array:
+        """Whether a Newton method has set no record for too long."""
+        return self.idle > _PATIENCE
 
     def update(self, value: Array, optimality: Array) -> "Records":
         """The records after one more point."""

@@ -1,6 +1,7 @@
 """The default method: a cheap stage for every problem, then Newton for what is unfinished."""
 
 import dataclasses
+from typing import ClassVar
 
 from boxopt_jax._core.problem import Problem
 from boxopt_jax._core.run import Method, Stage
@@ -12,11 +13,14 @@ from boxopt_jax._methods.auto.truncated_newton import TruncatedNewton
 
 _DENSE_QUASI_NEWTON = 40  # the largest n at which a full matrix is as cheap as a few pairs
 _DENSE_NEWTON = 150  # the largest n at which forming and factoring the Hessian pays
+_DENSE_QUADRATIC = 1000  # the same for a quadratic that conjugate gradients could not solve
 
 
 @dataclasses.dataclass(frozen=True)
 class Auto(Method):
     """Quasi-Newton on the free variables, then Newton from Hessian-vector products."""
+
+    _tests_curvature: ClassVar[bool] = True
 
     learns_curvature: bool = False
     """Begin with the quasi-Newton stage even on a quadratic, for a warm start to keep."""
@@ -25,7 +29,11 @@ class Auto(Method):
         n = problem.size
         newton = DenseNewton() if n <= _DENSE_NEWTON else TruncatedNewton()
         if problem.objective.is_quadratic and not self.learns_curvature:
-            return (newton,) if n <= _DENSE_NEWTON else (ProjectedCG(), newton)
+            if n <= _DENSE_NEWTON:
+                return (newton,)
+            if n <= _DENSE_QUADRATIC:
+                return ProjectedCG(budget=5 * n), DenseNewton()
+            return ProjectedCG(), newton
         if n <= _DENSE_QUASI_NEWTON:
             return QuasiNewton(DenseInverse(), budget=40 + 10 * n), newton
         if n <= _DENSE_NEWTON:

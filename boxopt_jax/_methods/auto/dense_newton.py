@@ -1,11 +1,8 @@
-"""The costly stage for small n: Newton with a Levenberg shift, exact on the box.
+"""The costly stage for small n: damped Newton, exact on the box.
 
-The shift is relative to the Hessian's own diagonal, so the units of the variables do not matter.
-One Hessian serves for further steps for as long as they keep shrinking fast.
-
-In a curved valley a straight step climbs the wall, and the curvature there keeps the next step
-short. So a step is followed by corrections with the same Hessian and a far larger shift, which
-move only across the valley, and it is judged by where they end. They cost one evaluation each.
+An iteration forms the Hessian, raises the damping until a step is accepted, and goes on with the
+same Hessian for as long as the steps shrink fast (the chord method). Its parts are in `_numerics`:
+`quadratic_model`, `acceptance`, `correction` and `damping`. `ending` decides when it is over.
 """
 
 import dataclasses
@@ -16,184 +13,198 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from boxopt_jax._core import stopping
-from boxopt_jax._core.problem import Counts, FlatBox, Point, Problem
+from boxopt_jax._core.problem import Counts, Point, Problem
 from boxopt_jax._core.run import Run, Stage
-from boxopt_jax._core.trees import largest, select, sums
-from boxopt_jax._methods.auto.ending import conclude
-from boxopt_jax._numerics import box_quadratic
-from boxopt_jax._numerics.progress import Records, newton_decrease, retreat
+from boxopt_jax._core.trees import dot, largest, select
+from boxopt_jax._methods.auto import ending
+from boxopt_jax._methods.auto.obstacles import Obstacle
+from boxopt_jax._numerics import correction, damping, quadratic_model
+from boxopt_jax._numerics.acceptance import Trial
+from boxopt_jax._numerics.progress import Records
+from boxopt_jax._numerics.quadratic_model import Model, Step
 
-_ACCEPT = 1e-4  # of the predicted decrease
-_GOOD = 0.75  # a step that earns this share of it lowers the shift
-_EXACT = 0.02  # a step that earns all of it to within this needs no correction
-_HOPELESS = -1e3  # nor does one that loses so much
-_CORRECTIONS = 4  # of one step
-_ACROSS = 3000  # a correction is first shifted by this many times the curvature along the step
-_ACROSS_RANGE = (300, 1e7)
-_HARMED = 10  # that multiple grows by this after a correction that did harm,
-_FELL_SHORT = 0.8  # and shrinks by this after one that did too little
-_NOISY = 0.3  # even a singular minimum shrinks the predicted decrease by more than this
-_CORRECTED_TRIALS = 20  # after these, the step is far too long and corrections are wasted
-_TRIALS = 60  # with one Hessian
-_REUSE = 0.03  # a Hessian is used again if the next predicted decrease is below this share
+_TRIALS = 60  # with one Hessian: rejections shorten a step by 2⁻⁶⁰ or more, which is below rounding
+# The Hessian is used again if the next step predicts less than this share of the last. At a
+# singular minimum the share is never below 1/16, so this also shows that a minimum is regular.
+_CONTRACTION = 0.03
 
 
-class Damping(NamedTuple):
-    """What one Newton iteration leaves for the next."""
+class Memory(NamedTuple):
+    """What one iteration leaves for the next."""
 
-    shift: Array
-    across: Array  # what `_ACROSS` has become
+    damping: Array
+    contrast: Array  # of the corrections
+    lengths: Array  # of the variables, for the model
+    obstacle: Obstacle
+    refined: Array  # for `ending`
     records: Records
 
 
-class _Stride(NamedTuple):
-    """A step of the model, with the corrections that followed it."""
+class _Search(NamedTuple):
+    """The trials with one Hessian."""
 
-    end: Point
-    gain: Array
-    promised: Array
-    slope: Array
-    stiffness: Array  # the shifted model's curvature along the step
-    shift: Array
-
-
-class _Trials(NamedTuple):
     point: Point  # the last accepted one
     counts: Counts
-    shift: Array
-    across: Array
-    promised: Array  # by the last accepted step; infinite before the first
-    newton_step: Array  # the last one proposed; infinite if it was damped
-    in_noise: Array  # whether the steps with one Hessian stopped shrinking
-    stride: _Stride
-    corrections: Array  # zero, unless the next trial corrects the stride
+    damping: Array
+    contrast: Array
+    interior: Array  # whether f has jumped at a bound
+    predicted_reduction: Array  # of the last accepted step; infinite before the first
+    obstacle: Obstacle
+    step: Step  # the last one proposed
+    rejected: Array  # whether that was tried in vain
     number: Array
     unfinished: Array
 
+    @property
+    def has_moved(self) -> Array:
+        return self.predicted_reduction < jnp.inf
+
 
 @dataclasses.dataclass(frozen=True)
-class DenseNewton(Stage):
-    """A step forms the Hessian, and tries shifts until the objective falls."""
+class DenseNewton(Stage[Memory]):
+    """It ends the run, in success or not."""
 
     lane_share: ClassVar[float] = 0.5
 
     def least_cost(self, problem: Problem) -> int:
         return problem.size + 1
 
-    def init(self, problem: Problem, run: Run) -> Damping:
+    def init(self, problem: Problem, run: Run) -> Memory:
         zero = jnp.zeros((), problem.dtype)
-        return Damping(zero, zero + _ACROSS, Records.start(run.point.value))
-
-    def step(self, problem: Problem, run: Run, memory: Damping) -> tuple[Run, Damping]:
-        hessian, counts = problem.hessian(run.point, run.counts)
-        weights = _weights(problem, run.point, hessian)
-        zero = jnp.int32(0)
-        first = _Trials(
-            point=run.point,
-            counts=counts,
-            shift=memory.shift,
-            across=memory.across,
-            promised=jnp.full_like(memory.shift, jnp.inf),
-            newton_step=jnp.full_like(run.point.x, jnp.inf),
-            in_noise=jnp.asarray(False),
-            stride=_Stride(run.point, *[memory.shift] * 5),  # not read before the first trial
-            corrections=zero,
-            number=zero,
-            unfinished=problem.affords(run.counts),
+        return Memory(
+            damping=zero,
+            contrast=zero + correction.FIRST_CONTRAST,
+            lengths=quadratic_model.first_lengths(problem, run.point.x),
+            obstacle=Obstacle.none(run.point),
+            refined=zero + jnp.inf,
+            records=Records.start(run.point.value),
         )
-        trial = functools.partial(_trial, problem, run, hessian, weights)
-        last = lax.while_loop(lambda state: state.unfinished, trial, first)
-        moved = last.promised < jnp.inf
-        run = run._replace(counts=last.counts).advance(last.point, moved)
-        stuck = ~moved & (last.number <= _TRIALS)  # else the next step goes on raising the shift
-        run, records = conclude(
-            problem, run, memory.records, last.newton_step, stuck, last.in_noise, hessian
+
+    def step(self, problem: Problem, run: Run, memory: Memory) -> tuple[Run, Memory]:
+        start = run.point
+        hessian, counts = problem.hessian(start, run.counts)
+        model = Model.at(problem, start, hessian, memory.lengths)
+        search = _search(problem, run, model, memory, counts)
+        run = run._replace(counts=search.counts).advance(search.point, search.has_moved)
+
+        records = memory.records.update(run.point.value, run.optimality(problem))
+        stuck = ~search.has_moved & (search.number < _TRIALS)
+        evidence = ending.Evidence(
+            hessian=hessian,
+            formed_at=start.x,
+            moved=search.has_moved,
+            step=search.step,
+            contraction=search.step.predicted_reduction / search.predicted_reduction,
+            regular=search.has_moved & _contracts(search.step, search),
+            rejected=search.rejected,
+            stalled=stuck | records.is_idle,
         )
-        return run, Damping(last.shift, last.across, records)
+        run, refined = ending.conclude_dense(problem, run, evidence, memory.refined)
+        run = search.obstacle.blame(problem, run)
+
+        # A fall that rounding could fake must not let a variable without effect run away.
+        fell = start.value - run.point.value > problem.noise(start.value)
+        move = jnp.where(fell, run.point.x - start.x, 0)
+        lengths = quadratic_model.grown_lengths(problem, memory.lengths, move)
+        # A search that failed has raised the damping without bound, and says nothing of the next.
+        damping = jnp.where(stuck, 0, search.damping)
+        return run, Memory(damping, search.contrast, lengths, search.obstacle, refined, records)
 
 
-def _trial(problem: Problem, run: Run, hessian: Array, weights: Array, state: _Trials) -> _Trials:
-    """Minimise the model once, and evaluate once."""
-    box, tol, here = problem.box, problem.limits.tol, state.point
-    correcting, first = state.corrections > 0, state.promised == jnp.inf
-    origin = select(correcting, state.stride.end, here)
-    room = FlatBox(box.lower - origin.x, box.upper - origin.x)
-    model = box_quadratic.Model(hessian, origin.gradient, weights, room)
-    least = 4 * problem.eps  # a shift that only makes a singular Hessian regular
-    step, value, shift = box_quadratic.minimise(
-        model, jnp.maximum(state.shift, least), state.unfinished
+def _search(problem: Problem, run: Run, model: Model, memory: Memory, counts: Counts) -> _Search:
+    zero, no = jnp.zeros_like(memory.damping), jnp.asarray(False)
+    first = _Search(
+        point=run.point,
+        counts=counts,
+        damping=memory.damping,
+        contrast=memory.contrast,
+        interior=no,
+        predicted_reduction=zero + jnp.inf,
+        step=Step(jnp.zeros_like(run.point.x), zero, zero, zero, damping=zero + jnp.inf),
+        obstacle=memory.obstacle,
+        rejected=no,
+        number=jnp.int32(0),
+        unfinished=problem.affords(run.counts),
     )
-    length, slope = sums(weights * step**2, origin.gradient * step)
-    promised = 0.5 * shift * length - value
+    attempt = functools.partial(_attempt, problem, run, model)
+    return lax.while_loop(lambda search: search.unfinished, attempt, first)
 
-    wanted = correcting | (promised <= _REUSE * state.promised)
-    if tol is None:
-        wanted &= first | ~stopping.is_tiny(problem, run._replace(point=here), step)
-    target = box.move(origin.x, step)
-    trial, counts = lax.cond(
-        wanted, problem.evaluate, lambda _, counts: (here, counts), target, state.counts
-    )
-    gain = newton_decrease(problem, here, trial)
-    # At the limit of rounding nothing can judge a step, but the next point may have less noise.
-    blind = jnp.all(jnp.abs(step) <= problem.eps**0.6 * jnp.abs(here.x)) & (
-        shift <= problem.eps**0.7
-    )
-    gain = jnp.where(blind & trial.usable, promised, gain)
-    stiffness = jnp.where(length > 0, -slope / length, jnp.maximum(shift, 1e-3))
-    improved = ~correcting | (gain > state.stride.gain)
-    stride = select(
-        correcting, state.stride, _Stride(trial, gain, promised, slope, stiffness, shift)
-    )
-    stride = select(improved, stride._replace(end=trial, gain=gain), stride)
 
-    ratio = stride.gain / stride.promised
-    enough = (jnp.abs(ratio - 1) < _EXACT) | (correcting & (ratio > _GOOD))
-    correct = ~enough & (ratio > _HOPELESS) & (state.corrections < _CORRECTIONS)
-    correct &= first & problem.affords(counts) & (state.number < _CORRECTED_TRIALS)
-    accepted = wanted & ~correct & (stride.promised > 0) & (ratio >= _ACCEPT)
-    point = select(accepted, stride.end, here)
-    stuck = ~correcting & jnp.all(trial.x == here.x) & ((value < 0) | (shift > 1 / problem.eps))
-    again = jnp.where(accepted, ratio > 0.5, first & ~stuck) & (state.number < _TRIALS)
-    if tol is not None:
-        again &= largest(box.projected_gradient(point.x, point.gradient)) > tol
-    next_shift = jnp.where(accepted | first, _next_shift(stride, state.number), shift)
-    across = state.across * jnp.where(improved, jnp.where(ratio > _GOOD, 1, _FELL_SHORT), _HARMED)
-    across = jnp.where(correcting, jnp.clip(across, *_ACROSS_RANGE), state.across)
-    stiffer = jnp.where(improved, across * stride.stiffness * jnp.maximum(1, -ratio), 30 * shift)
-    return _Trials(
-        point,
-        counts,
-        jnp.where(correct, stiffer, next_shift),
-        across,
-        jnp.where(accepted, stride.promised, state.promised),
-        jnp.where(~correcting & (shift <= problem.eps**0.7), step, jnp.inf),
-        ~first & ((promised > _NOISY * state.promised) | (wanted & ~accepted)),
-        stride,
-        jnp.where(correct, state.corrections + 1, 0),
-        state.number + 1,
-        (correct | again) & problem.affords(counts) & (point.value > -jnp.inf),
+def _attempt(problem: Problem, run: Run, model: Model, search: _Search) -> _Search:
+    """Propose a step, try it if it is worth an evaluation, and adapt the damping."""
+    here, run = search.point, run._replace(point=search.point)
+    step = model.step(problem, here, search.damping, search.interior, search.unfinished)
+    tried = ~search.has_moved | _is_worth_reuse(problem, run, step, search)
+    target = problem.box.move(here.x, step.move)
+    raw, counts = lax.cond(
+        tried, problem.evaluate_raw, lambda _, c: (here, c), target, search.counts
+    )
+    end = problem.screen(raw)
+    trial, counts, contrast = _judge(problem, model, step, search, end, counts)
+
+    accepted = tried & trial.accepted
+    point = select(accepted, trial.point, here)
+    walled = tried & ~search.interior & trial.is_walled(problem, here)
+    adapts = (accepted | ~search.has_moved) & ~walled
+    retry = ~search.has_moved & (walled | ~_is_futile(problem, run, model, step, trial))
+    unfinished = jnp.where(accepted, ~_has_ended(problem, point), retry)
+    return _Search(
+        point=point,
+        counts=counts,
+        damping=jnp.where(adapts, damping.updated(step, trial, search.number), step.damping),
+        contrast=contrast,
+        interior=search.interior | walled,
+        predicted_reduction=jnp.where(
+            accepted, step.predicted_reduction, search.predicted_reduction
+        ),
+        obstacle=search.obstacle.note(problem, raw, end),
+        step=step,
+        rejected=tried & ~accepted & trial.point.usable,
+        number=search.number + 1,
+        unfinished=unfinished & (search.number + 1 < _TRIALS) & problem.affords(counts),
     )
 
 
-def _next_shift(stride: _Stride, number: Array) -> Array:
-    """Adding k times the model's curvature along a step shortens that step by 1 + k."""
-    ratio, shift = stride.gain / stride.promised, stride.shift
-    harder = 1 / jnp.maximum(retreat(stride.slope, stride.gain, number), 0.2) - 1
-    harder = jnp.where(ratio >= _ACCEPT, 0.5, harder)
-    softer = jnp.where(shift < 0.1 * stride.stiffness, 30, 4)  # a minor shift may go quickly
-    eased = jnp.where(ratio > _GOOD, shift / softer, shift)
-    return jnp.where(ratio > 0.25, eased, shift + harder * stride.stiffness)
+def _judge(
+    problem: Problem, model: Model, step: Step, search: _Search, end: Point, counts: Counts
+) -> correction.Corrected:
+    here = search.point
+    # A move that rounding has swallowed earns nothing, and would keep the damping from easing.
+    swallowed = (end.x == here.x) & ~step.is_undamped(problem.eps)
+    lost = dot(here.gradient, jnp.where(swallowed, step.move, 0))
+    step = step._replace(predicted_reduction=step.predicted_reduction + lost)
+    first = correction.Corrected(Trial.of(problem, here, step, end), counts, search.contrast)
+    if problem.objective.is_quadratic:  # its valleys are straight
+        return first
+    curved = ~search.has_moved & jnp.any(end.x != here.x)
+    return correction.correct(problem, model, here, step, first, curved)
 
 
-def _weights(problem: Problem, point: Point, hessian: Array) -> Array:
-    """Each variable's curvature, raised where the Hessian's diagonal says too little."""
-    unit = problem.box.unit(point.x)
-    held = problem.box.is_held(point.x, point.gradient)
-    weights = jnp.maximum(jnp.abs(jnp.diagonal(hessian)), jnp.abs(point.gradient) / unit)
-    usable = (weights > 1e3 * jnp.finfo(weights.dtype).tiny) & (weights < jnp.inf)
-    weights = jnp.where(usable, weights, 1)
-    if problem.objective.is_quadratic:
-        return weights
-    scale = jnp.where(held, 0, lax.rsqrt(weights))
-    coupling = scale * jnp.max(jnp.abs(hessian) * scale, axis=1)
-    return weights * jnp.maximum(coupling, 1)
+def _contracts(step: Step, search: _Search) -> Array:
+    return step.predicted_reduction <= _CONTRACTION * search.predicted_reduction
+
+
+def _is_worth_reuse(problem: Problem, run: Run, step: Step, search: _Search) -> Array:
+    if problem.limits.tol is None:
+        return _contracts(step, search) & ~stopping.is_settled(
+            problem, run, step.move, step.predicted_reduction
+        )
+    return _contracts(step, search)
+
+
+def _is_futile(problem: Problem, run: Run, model: Model, step: Step, trial: Trial) -> Array:
+    """Whether no shorter step can succeed where this one was rejected."""
+    unmoved = jnp.all(trial.point.x == run.point.x)
+    futile = unmoved & ((step.predicted_reduction > 0) | (step.damping > 1 / problem.eps))
+    if problem.limits.tol is None:
+        left = ending.resolvable(problem, run, step.move, step.predicted_reduction)
+        hidden = left <= ending.rounding(problem, run, model.matrix)[0]
+        futile |= hidden & step.is_undamped(problem.eps) & trial.point.usable
+    return futile
+
+
+def _has_ended(problem: Problem, point: Point) -> Array:
+    """Whether the engine will end the run here."""
+    tol = problem.limits.tol
+    optimality = largest(problem.box.projected_gradient(point.x, point.gradient))
+    return (point.value == -jnp.inf) | (False if tol is None else optimality <= tol)

@@ -48,8 +48,10 @@ class _Sweep(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class ProjectedCG(Stage):
+class ProjectedCG(Stage[Momentum]):
     """It never gives up: what it cannot finish goes to Newton."""
+
+    budget: int | None = None  # of products
 
     def least_cost(self, problem: Problem) -> int:
         return 3
@@ -83,6 +85,8 @@ class ProjectedCG(Stage):
         run = run._replace(counts=counts).advance(trial, accepted)
         records = memory.records.update(run.point.value, run.optimality(problem))
         finished = ~accepted | (records.idle > _PATIENCE)
+        if self.budget is not None:
+            finished |= counts.nhev >= self.budget
         if problem.limits.tol is None:
             finished |= stopping.is_tiny(problem, run, trial.x - here.x)
         return run.hand_over(finished), Momentum(

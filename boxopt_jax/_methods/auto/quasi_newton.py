@@ -10,12 +10,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from boxopt_jax._core import stopping
 from boxopt_jax._core.problem import Problem
 from boxopt_jax._core.run import Run, Stage
 from boxopt_jax._core.trees import sums, when
-from boxopt_jax._methods.auto.inverse_hessians import Pair
+from boxopt_jax._methods.auto.inverse_hessians import Dense, Pair
 from boxopt_jax._numerics.compact import first_scale
-from boxopt_jax._numerics.progress import decrease_from, noise, retreat
+from boxopt_jax._numerics.limited_memory import Pairs
+from boxopt_jax._numerics.progress import decrease_from, retreat
 
 _ARMIJO = 1e-4
 _REJECTIONS = 12  # in a row, before the search has failed
@@ -28,7 +30,7 @@ _GROWTH = 4.0  # of the step, where the slope did not flatten
 class Search(NamedTuple):
     """The search along clip(x + length·direction)."""
 
-    curvature: Any
+    curvature: Dense | Pairs
     direction: Array
     length: Array
     rejections: Array
@@ -36,7 +38,7 @@ class Search(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class QuasiNewton(Stage):
+class QuasiNewton(Stage[Search]):
     """Runs for at most `budget` evaluations, with `inverse` from `inverse_hessians`.
 
     With `patience`, it also ends after about so many steps on which f was quadratic, or once the
@@ -88,7 +90,7 @@ class QuasiNewton(Stage):
         length = jnp.where(accepted & convex, 1, length)
         rejections = jnp.where(accepted, 0, memory.rejections + 1)
         finished = (rejections > _REJECTIONS) | (counts.nfev >= self.budget)
-        finished |= ~accepted & (jnp.abs(slope) <= problem.eps * noise(problem, here.value))
+        finished |= ~accepted & (jnp.abs(slope) <= problem.eps * problem.noise(here.value))
         calm = memory.calm
         if self.patience is not None:
             quadratic = jnp.abs(gain + slope + 0.5 * bend) <= _QUADRATIC * jnp.abs(slope)
@@ -96,9 +98,9 @@ class QuasiNewton(Stage):
             due, no = counts.nfev % _REVIEW == 0, jnp.asarray(False)
             uneven = when(due, lambda _: self.inverse.is_badly_scaled(curvature), no)
             finished |= (calm >= self.patience) | uneven
-        if run.reach is not None:
+        if run.travel is not None:
             # The default test needs a Newton step, so hand over once one or two will do.
-            size = jnp.maximum(jnp.abs(run.point.x), 0.1 * run.reach)
+            size = jnp.maximum(stopping.sizes(problem, run), 0.1 * run.reach)
             near = jnp.abs(length * direction) <= problem.by_precision(1.5e-4, 1e-3) * size
             finished |= jnp.all(near) & (curvature.count > 0)
         return run.hand_over(finished), Search(curvature, direction, length, rejections, calm)

@@ -10,7 +10,8 @@ from jax import Array, lax
 from boxopt_jax._core.problem import Counts, Point, Problem
 from boxopt_jax._core.run import Run, Stage
 from boxopt_jax._core.trees import dot, largest, select
-from boxopt_jax._methods.auto.ending import conclude
+from boxopt_jax._methods.auto import ending
+from boxopt_jax._methods.auto.obstacles import Obstacle
 from boxopt_jax._numerics import conjugate_gradients as cg
 from boxopt_jax._numerics.equilibration import PROBES, equilibrate
 from boxopt_jax._numerics.progress import Records, newton_decrease, retreat
@@ -28,6 +29,7 @@ class Region(NamedTuple):
     scaled_at: Array  # `nhev` when it was last estimated
     radius: Array  # bounds max |d_i| / scale_i
     forcing: Array  # the share of the gradient that conjugate gradients may leave
+    meetings: Array  # with obstacles, so far
     records: Records
 
 
@@ -45,10 +47,11 @@ class _Search(NamedTuple):
     number: Array
     accepted: Array
     blocked: Array  # whether a trial was unusable
+    obstacle: Obstacle
 
 
 @dataclasses.dataclass(frozen=True)
-class TruncatedNewton(Stage):
+class TruncatedNewton(Stage[Region]):
     """A step solves for the Newton direction roughly, and searches along its projection."""
 
     lane_share: ClassVar[float] = 0.25
@@ -60,7 +63,12 @@ class TruncatedNewton(Stage):
         x, forcing = run.point.x, jnp.asarray(0.1, problem.dtype)
         radius = jnp.maximum(1, largest(x))
         return Region(
-            jnp.ones_like(x), run.counts.nhev, radius, forcing, Records.start(run.point.value)
+            jnp.ones_like(x),
+            run.counts.nhev,
+            radius,
+            forcing,
+            jnp.int32(0),
+            Records.start(run.point.value),
         )
 
     def step(self, problem: Problem, run: Run, memory: Region) -> tuple[Run, Region]:
@@ -78,7 +86,7 @@ class TruncatedNewton(Stage):
         gradient = jnp.where(free, here.gradient, 0)
         inner = _direction(problem, product, gradient, counts, region)
         direction = inner.iterate.step
-        search = _search(problem, here, inner.counts, direction)
+        search = _search(problem, here, inner.counts, direction, region.meetings)
         run = run._replace(counts=search.counts).advance(search.point, search.accepted)
 
         whole = search.accepted & (search.number == 1)
@@ -91,14 +99,26 @@ class TruncatedNewton(Stage):
         # A rough direction may lead into a wall of NaN, or nowhere, where the true one does not.
         troubled = search.blocked | ~search.accepted | (region.records.idle > 1)
         forcing = jnp.where(troubled, jnp.clip(0.1 * region.forcing, _TIGHT**2, _TIGHT), forcing)
+        # If the true one leads there too, the slope itself may not.
+        forcing = jnp.where(search.blocked & (region.forcing <= _TIGHT**2), 1, forcing)
         wider = jnp.minimum(
             4 * region.radius, 4 * largest(jnp.maximum(jnp.abs(here.x), jnp.abs(direction)) / scale)
         )
         radius = jnp.where(search.blocked | ~search.accepted, wider, radius)
         stuck = ~search.accepted & (region.forcing <= _TIGHT)
-        newton_step = jnp.where(inner.cut, jnp.inf, direction)
-        run, records = conclude(problem, run, region.records, newton_step, stuck)
-        return run, region._replace(radius=radius, forcing=forcing, records=records)
+        records = region.records.update(run.point.value, run.optimality(problem))
+        outcome = ending.Outcome(
+            moved=search.accepted,
+            step=jnp.where(inner.cut, jnp.inf, direction),
+            scale=scale,
+            in_noise=records.idle > 0,
+            stalled=stuck | records.is_idle,
+        )
+        run = ending.conclude_matrix_free(problem, run, outcome)
+        run = search.obstacle.blame(problem, run)
+        return run, region._replace(
+            radius=radius, forcing=forcing, meetings=search.obstacle.meetings, records=records
+        )
 
 
 def _direction(
@@ -132,22 +152,34 @@ def _direction(
     return lax.while_loop(lambda state: state.unfinished, advance, state)
 
 
-def _search(problem: Problem, point: Point, counts: Counts, direction: Array) -> _Search:
+def _search(
+    problem: Problem, point: Point, counts: Counts, direction: Array, meetings: Array
+) -> _Search:
     """Backtrack along the projected path."""
 
     def unfinished(state: _Search) -> Array:
         return ~state.accepted & (state.number < _TRIALS) & problem.affords(state.counts)
 
     def attempt(state: _Search) -> _Search:
-        trial, counts = problem.evaluate(point.x + state.length * direction, state.counts)
+        raw, counts = problem.evaluate_raw(point.x + state.length * direction, state.counts)
+        trial = problem.screen(raw)
         slope = dot(point.gradient, trial.x - point.x)
         gain = newton_decrease(problem, point, trial)
         accepted = (slope < 0) & (gain >= -_ARMIJO * slope)
         length = state.length * jnp.where(accepted, 1, retreat(slope, gain, state.number))
         number = jnp.where(jnp.all(trial.x == point.x), _TRIALS, state.number + 1)
         blocked = state.blocked | ~trial.usable
-        return _Search(select(accepted, trial, point), counts, length, number, accepted, blocked)
+        end, obstacle = select(accepted, trial, point), state.obstacle.note(problem, raw, trial)
+        return _Search(end, counts, length, number, accepted, blocked, obstacle)
 
     no = jnp.asarray(False)
-    first = _Search(point, counts, jnp.ones((), problem.dtype), jnp.int32(0), no, no)
+    first = _Search(
+        point,
+        counts,
+        jnp.ones((), problem.dtype),
+        jnp.int32(0),
+        no,
+        no,
+        Obstacle.none(point)._replace(meetings=meetings),
+    )
     return lax.while_loop(unfinished, attempt, first)

@@ -9,7 +9,7 @@ from jax import Array
 
 from boxopt_jax._core.options import require, require_between
 from boxopt_jax._core.problem import Problem
-from boxopt_jax._core.run import Method, Run, Stage
+from boxopt_jax._core.run import LearningStage, Method, Run, Stage
 from boxopt_jax._core.status import Status
 from boxopt_jax._core.trees import dot
 from boxopt_jax._methods.gencan import newton
@@ -68,7 +68,7 @@ class _Memory(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class _Iteration(Stage):
+class _Iteration(LearningStage):
     options: GENCAN
     lane_share: ClassVar[float] = 0.25
 

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from boxopt_jax._core.options import require, require_between, require_count
 from boxopt_jax._core.problem import Counts, Point, Problem
-from boxopt_jax._core.run import Method, Run, Stage
+from boxopt_jax._core.run import LearningStage, Method, Run, Stage
 from boxopt_jax._core.status import Status
 from boxopt_jax._core.trees import dot, select, when
 from boxopt_jax._methods.lmbopt import directions, subspace
@@ -91,7 +91,7 @@ class _Move(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class _Iteration(Stage):
+class _Iteration(LearningStage):
     options: LMBOPT
     monotone: ClassVar[bool] = False
 

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from boxopt_jax._core import stopping
 from boxopt_jax._core.problem import Problem
-from boxopt_jax._core.run import Run, Stage
+from boxopt_jax._core.run import LearningStage, Run
 from boxopt_jax._core.status import Status
 from boxopt_jax._core.trees import dot, select
 from boxopt_jax._methods.noptiq import inequalities, schedule, search, verdict
@@ -64,7 +64,7 @@ class Memory(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Iteration(Stage):
+class Iteration(LearningStage):
     """The first step enters the interior, and each later one is a Newton step."""
 
     options: "NOPTIQ"

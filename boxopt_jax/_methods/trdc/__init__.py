@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from boxopt_jax._core.options import require, require_between, require_count
 from boxopt_jax._core.problem import Counts, Point, Problem
-from boxopt_jax._core.run import Method, Run, Stage
+from boxopt_jax._core.run import LearningStage, Method, Run, Stage
 from boxopt_jax._core.status import Status
 from boxopt_jax._core.trees import dot, largest, select
 from boxopt_jax._methods.trdc import subproblem
@@ -88,7 +88,7 @@ class _Trial(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class _Iteration(Stage):
+class _Iteration(LearningStage):
     """A step repeats Algorithm 3.1 on one model until a trial point is accepted."""
 
     options: TRDC
