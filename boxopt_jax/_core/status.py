@@ -89,4 +89,4 @@ def explain(
 
 
 def _some(names: Sequence[str]) -> str:
-    return ", ".join(names[:_NAMED] + ["..."] * (len(names) > _NAMED))
+    return ", ".join([*names[:_NAMED], *["..."] * (len(names) > _NAMED)])

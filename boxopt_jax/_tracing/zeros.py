@@ -34,7 +34,7 @@ def guard(jaxpr: Any, variables: Iterable[Any]) -> Any:
     def factors_of(atom: Any) -> list[Any]:
         if varies(atom):
             return factors.get(atom, [])
-        return [atom] if isinstance(atom, core.Var) and getattr(atom.aval, "shape", ()) else []
+        return [atom] if isinstance(atom, core.Var) and getattr(atom.aval, "ndim", 0) > 0 else []
 
     for eqn in jaxpr.eqns:
         name, moving = eqn.primitive.name, [k for k, atom in enumerate(eqn.invars) if varies(atom)]
