@@ -7,6 +7,7 @@ import numpy as np
 import boxopt_jax as bx
 from boxopt_jax._api.inputs import Request
 from boxopt_jax._core.problem import Counts
+from boxopt_jax._core.run import Run
 from boxopt_jax._tracing.structure import equations
 
 
@@ -22,6 +23,12 @@ def _start(objective, inputs):
     problem, x = inputs.flatten(objective)
     counts = Counts(*[jnp.int32(0)] * 3)
     return problem, problem.evaluate(x, counts)[0], counts
+
+
+def run_at(point, counts, nit=0):
+    """A run that stands at `point`, for one step of a stage."""
+    status, stage = np.int32(bx.Status.RUNNING), np.int32(0)
+    return Run(point, counts, np.int32(nit), status, stage, None, None, None, None)
 
 
 def quadratic(x, matrix, vector):

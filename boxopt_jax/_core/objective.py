@@ -47,6 +47,25 @@ class Objective:
         """The value, the gradient and the arrays of `aux`."""
         return self._value_and_gradient(x, parameters)
 
+    def value_before_gradient(
+        self, x: Array, parameters: Parameters
+    ) -> tuple[Array, list[Array], Callable[[], Array]]:
+        """The value, the arrays of `aux`, and a function that does the rest of the gradient."""
+        if self.gives_gradient:
+            value, gradient, aux = self._value_and_gradient(x, parameters)
+            return value, aux, lambda: gradient
+        evaluate = functools.partial(self.value, parameters=parameters)
+        if self.forward:
+            value, tangent, aux = jax.linearize(evaluate, x, has_aux=True)
+            return value, aux, lambda: jax.vmap(tangent)(jnp.eye(len(x), dtype=x.dtype))
+        value, pullback, aux = jax.vjp(evaluate, x, has_aux=True)
+        return value, aux, lambda: pullback(jnp.ones_like(value))[0]
+
+    @property
+    def gives_gradient(self) -> bool:
+        """Whether the user's function returns its gradient with every value."""
+        return self.program.shapes[2] is not None
+
     def gradient(self, x: Array, parameters: Parameters) -> Array:
         """The gradient alone."""
         return self._value_and_gradient(x, parameters)[1]
@@ -145,7 +164,7 @@ class Objective:
 
         @jax.jit  # so that it is differentiated once, however often a method calls it
         def evaluate(x: Array, parameters: Parameters) -> tuple[Array, Array, Any]:
-            if self.program.shapes[2] is not None:
+            if self.gives_gradient:
                 value, aux, gradient, _ = self.program(
                     self.layout.unflatten(x), parameters.objective
                 )

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from boxopt_jax._core.objective import Objective, Parameters
-from boxopt_jax._core.trees import largest
+from boxopt_jax._core.trees import largest, when
 
 _HESSIAN_ELEMENTS = 2**22  # the largest array that building a dense Hessian should make
 # Rounding errors of f, in double and single precision. A long sum makes hundreds, but single
@@ -185,6 +185,20 @@ class Problem:
         x = self.feasible(x)
         raw = Point(x, *self.objective.value_and_gradient(x, self.parameters))
         return raw, counts.add(gradients=1)
+
+    def evaluate_if(
+        self, x: Array, counts: Counts, wanted: Callable[[Array, Array], Array]
+    ) -> tuple[Point, Array, Counts]:
+        """One evaluation, whose gradient is completed only if `wanted(x, value)` holds.
+
+        Also says whether the point has its gradient. If not, it holds zeros.
+        """
+        x = self.feasible(x)
+        value, aux, complete = self.objective.value_before_gradient(x, self.parameters)
+        taken = (value < jnp.inf) & wanted(x, value) | self.objective.gives_gradient
+        gradient = when(taken, lambda _: complete(), jnp.zeros_like(x))
+        counts = counts.add(values=~taken, gradients=taken)
+        return self.screen(Point(x, value, gradient, aux)), taken, counts
 
     def screen(self, raw: Point) -> Point:
         """A point as the objective gave it, made free of NaN and infinite slopes."""

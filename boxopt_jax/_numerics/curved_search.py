@@ -11,8 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from boxopt_jax._core.problem import Counts, Point, Problem
-from boxopt_jax._core.trees import dot, largest, when
-from boxopt_jax._numerics.progress import newton_decrease, noise
+from boxopt_jax._core.trees import dot
 
 _LEAST_STEP = 5  # Δ_α, in rounding errors
 _OVERSHOOT = 10  # Δ_b, in rounding errors
@@ -34,12 +33,17 @@ def is_efficient(quotient: Array, threshold: float) -> Array:
     return quotient * jnp.abs(quotient - 1) >= threshold
 
 
+def first_bend(problem: Problem, x: Array, direction: Array) -> Array:
+    """α_break, at which the path first meets a bound that it was not on."""
+    breaks = problem.box.breakpoints(x, direction)
+    return jnp.min(jnp.where(breaks > 0, breaks, jnp.inf)) * (1 + _OVERSHOOT * problem.eps)
+
+
 def good_step(
     problem: Problem, point: Point, direction: Array, allowance: Array, factor: float
 ) -> tuple[Array, Array]:
     """α_good, which aims at a change of `allowance` in f or at the first bound, and α_min."""
-    breaks = problem.box.breakpoints(point.x, direction)
-    bend = jnp.min(jnp.where(breaks > 0, breaks, jnp.inf)) * (1 + _OVERSHOOT * problem.eps)
+    bend = first_bend(problem, point.x, direction)
     slope = jnp.abs(dot(point.gradient, direction))
     alters_x = jnp.min(jnp.where(direction == 0, jnp.inf, jnp.abs(point.x / direction)))
     alters_both = jnp.maximum(jnp.abs(point.value) / slope, alters_x)
@@ -47,23 +51,6 @@ def good_step(
     target = jnp.maximum(least, allowance / slope)
     good = jnp.where(factor * target <= bend, target, jnp.maximum(least, bend))
     return jnp.where(slope > 0, good, 1), jnp.where(slope > 0, least, 1)
-
-
-def change_at(
-    problem: Problem, start: Point, x: Array, counts: Counts, wary: Array
-) -> tuple[Array, Counts]:
-    """f(x) − f(start). The gradient is consulted if rounding may hide that, or if `wary`."""
-    value, counts = problem.value(x, counts)
-    change = value - start.value
-    short = largest(x - start.x) <= problem.eps**0.5 * largest(start.x)
-    doubtful = wary | short | (jnp.abs(change) <= noise(problem, start.value))
-
-    def by_slopes(state: tuple[Array, Counts]) -> tuple[Array, Counts]:
-        trial, counts = problem.evaluate(x, state[1])
-        return -newton_decrease(problem, start, trial), counts
-
-    wanted = doubtful & jnp.isfinite(value) & problem.affords(counts, 2)
-    return when(wanted, by_slopes, (change, counts))
 
 
 class _State(NamedTuple):
@@ -101,11 +88,13 @@ def search(
         fell_before = jnp.any(state.changes < 0)
         tolerable = (rise >= 0) & (rise <= rules.allowance)
 
-        too_short = jnp.where(fell_before, quotient > 0.5, rise <= rules.allowance)
-        low = jnp.where(too_short, length, state.low)
-        high = jnp.where(too_short, state.high, length)
+        # Until f falls, an acceptable increase counts as too short a step. The first fall drops
+        # the bracket of that rule, and from then on it is that of Algorithm 2.
+        first_fall = ~fell_before & (rise < 0)
         nearest_above = jnp.min(jnp.where(state.lengths > length, state.lengths, jnp.inf))
-        high = jnp.where(~fell_before & (rise < 0), nearest_above, high)
+        too_short = jnp.where(fell_before | first_fall, quotient > 0.5, tolerable)
+        low = jnp.where(too_short, length, jnp.where(first_fall, 0, state.low))
+        high = jnp.where(too_short, jnp.where(first_fall, nearest_above, state.high), length)
 
         between = jnp.sqrt(jnp.maximum(low, rules.least)) * jnp.sqrt(high)
         later = jnp.where(low == 0, length / rules.factor, between)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from boxopt_jax._numerics import curved_search
+from boxopt_jax._numerics.trials import try_point
 from tests.flat_problems import flat_problem
 
 DIRECTION = np.array([1.0, 1.0])
@@ -21,7 +22,8 @@ def start(offset=0.0, centre=1.0, upper=(np.inf, np.inf), **limits):
 def search(problem, point, counts, first):
     def change(length, counts):
         x = problem.box.move(point.x, DIRECTION, length)
-        return curved_search.change_at(problem, point, x, counts, jnp.asarray(False))
+        trial, counts = try_point(problem, point, x, counts, lambda _: jnp.asarray(False))
+        return -trial.gain, counts
 
     rules = curved_search.Rules(0.02, 25.0, 4, allowance=1e-9, least=1e-15)
     first = jnp.asarray(first, float)
@@ -47,6 +49,33 @@ def test_the_step_is_efficient_on_a_bent_path(first):
     change = np.sum((np.minimum(length, [0.3, np.inf]) - 1) ** 2) - 2
     quotient = change / (-4 * length)
     assert quotient * abs(quotient - 1) >= 0.02
+
+
+@pytest.mark.parametrize(
+    ("change", "trials"),
+    [
+        # μ = 0.01, so the first trial is the upper end although it descends.
+        (lambda a: -a + 0.99 * a**10, [1, 0.5 / 0.99, (0.5 / 0.99) ** 0.5]),
+        (lambda a: -a - a**2 / 1e5 + (a / 30) ** 10, [1, 25, 625, 125]),
+        (lambda a: jnp.where(a > 0.01, jnp.inf, -a + 200 * a**2), [1, 0.04, 0.0016]),
+    ],
+    ids=["bracket", "extend", "cut"],
+)
+def test_the_trials_are_those_of_algorithm_2(change, trials):
+    made = []
+
+    def watched(length, counts):
+        jax.debug.callback(lambda length: made.append(float(length)), length)
+        return change(length), counts
+
+    problem, _, counts = start()
+    rules = curved_search.Rules(0.02, 25.0, 4, allowance=1e-9, least=1e-15)
+    length, _ = jax.jit(lambda a: curved_search.search(problem, watched, counts, -1, a, rules))(
+        np.float64(1)
+    )
+    jax.effects_barrier()
+    np.testing.assert_allclose(made, trials)
+    np.testing.assert_allclose(length, min(trials, key=lambda a: float(change(a))))
 
 
 def test_one_evaluation_is_left_for_the_gradient():

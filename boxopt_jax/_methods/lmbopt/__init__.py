@@ -21,7 +21,7 @@ from boxopt_jax._methods.lmbopt.working_set import Phase
 from boxopt_jax._numerics import curved_search
 from boxopt_jax._numerics.limited_memory import Pairs
 from boxopt_jax._numerics.norms import norm, normalised
-from boxopt_jax._numerics.progress import newton_decrease
+from boxopt_jax._numerics.trials import try_point
 
 _LEAST_FACTOR, _FACTOR_CUT = 2.5, 10.0  # q_min and Δ_q, for a search that starts at α ≥ 1
 _MOST_NULL_STEPS = 3  # nnulmax
@@ -177,6 +177,14 @@ class _Iteration(LearningStage):
         """
         here, allowance = run.point, memory.allowance
 
+        def is_quadratic(gain: Array) -> Array:
+            threshold = self.options.model_efficiency
+            efficient = curved_search.is_efficient(-gain / candidate.slope, threshold)
+            return conjugate & (efficient | (gain == 0))
+
+        def passes(gain: Array) -> Array:  # the success test of section 4.2
+            return is_quadratic(gain) | ((allowance.stuck > 0) & (-gain <= allowance.scale))
+
         def unfinished(move: _Move) -> Array:
             return ~move.finished & problem.affords(move.counts)
 
@@ -185,14 +193,10 @@ class _Iteration(LearningStage):
             found, counts = self._search(
                 searching, run._replace(counts=move.counts), memory, candidate
             )
-            point, counts = problem.evaluate(jnp.where(move.direct, candidate.x, found), counts)
-            gain = newton_decrease(problem, here, point)
-            efficient = curved_search.is_efficient(
-                -gain / candidate.slope, self.options.model_efficiency
-            )
-            quadratic = move.direct & conjugate & (efficient | (gain == 0))
-            tolerable = (allowance.stuck > 0) & (-gain <= allowance.scale)
-            taken = point.usable & (~move.direct | quadratic | tolerable)
+            x = jnp.where(move.direct, candidate.x, found)
+            trial, counts = try_point(problem, here, x, counts, lambda g: ~move.direct | passes(g))
+            point, quadratic = trial.point, move.direct & is_quadratic(trial.gain)
+            taken = point.usable & trial.has_gradient & (~move.direct | passes(trial.gain))
             finished = taken | ~move.direct
             return _Move(
                 select(taken, point, here), counts, move.direct & taken, quadratic, finished
@@ -222,7 +226,8 @@ class _Iteration(LearningStage):
         def change(length: Array, counts: Counts) -> tuple[Array, Counts]:
             x = problem.box.move(here.x, direction, length)
             # A null step may come from a finite value with an infinite slope: look at slopes then.
-            return curved_search.change_at(problem, here, x, counts, wary=memory.nulls > 0)
+            trial, counts = try_point(problem, here, x, counts, lambda _: memory.nulls > 0)
+            return -trial.gain, counts
 
         slope = dot(here.gradient, direction)
         length, counts = curved_search.search(problem, change, run.counts, slope, first, rules)

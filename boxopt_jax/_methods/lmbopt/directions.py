@@ -4,11 +4,11 @@
 """
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from boxopt_jax._core.problem import FlatBox, Point
 from boxopt_jax._core.trees import dot, largest
-from boxopt_jax._methods.lmbopt.subspace import curvature_matrix, solver_on
+from boxopt_jax._methods.lmbopt.subspace import combination, curvature_matrix, products, solver_on
 from boxopt_jax._numerics.limited_memory import Pairs
 from boxopt_jax._numerics.norms import norm, normalised
 
@@ -34,12 +34,17 @@ def against_zigzagging(gradient: Array, previous: Array, working: Array, unit: A
 
 def quasi_newton(pairs: Pairs, gradient: Array, working: Array) -> Array:
     """Equation (30): −B⁻¹g for the diagonal-plus-low-rank B that maps each stored s to its y."""
-    steps, changes = pairs.rows[: pairs.memory], pairs.rows[pairs.memory :]
     ends = (pairs.age == 0) | (pairs.age == jnp.sum(pairs.filled) - 1)
     inverse = jnp.where(working, 1 / _diagonal(pairs, ends), 0)  # D⁻¹
-    solve = solver_on((changes * inverse) @ changes.T - curvature_matrix(pairs), pairs.filled)  # M
-    weights = solve(changes @ (inverse * gradient) - steps @ gradient)  # z
-    direction = inverse * (weights @ changes - gradient) - jnp.where(working, weights @ steps, 0)
+
+    def weighted(slot: Array) -> Array:  # a column of YᵀD⁻¹Y
+        return products(pairs, inverse * pairs.rows[pairs.memory + slot])[1]
+
+    matrix = lax.map(weighted, jnp.arange(pairs.memory)) - curvature_matrix(pairs)  # M
+    rhs = products(pairs, inverse * gradient)[1] - products(pairs, gradient)[0]
+    weights, none = solver_on(matrix, pairs.filled)(rhs), jnp.zeros_like(rhs)  # z
+    direction = inverse * (combination(pairs, none, weights) - gradient)
+    direction -= jnp.where(working, combination(pairs, weights, none), 0)
     sound = jnp.all(jnp.isfinite(direction)) & jnp.any(direction != 0)
     return jnp.where(sound, direction, -largest(inverse) * gradient)
 
@@ -68,10 +73,13 @@ def enforce_angle(gradient: Array, direction: Array, eps: float) -> Array:
 
 def _diagonal(pairs: Pairs, slots: Array) -> Array:
     """D_ii = sqrt(Σ y_i² / Σ s_i²) over the pairs in `slots`."""
-    steps, changes = (
-        jnp.sum(jnp.where(slots[:, None], rows**2, 0), axis=0)
-        for rows in (pairs.rows[: pairs.memory], pairs.rows[pairs.memory :])
-    )
+
+    def add(slot: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+        step, change = (jnp.where(slots[slot], pairs.rows[slot + at], 0) for at in (0, len(slots)))
+        return sums[0] + step**2, sums[1] + change**2
+
+    zero = jnp.zeros_like(pairs.rows[0])
+    steps, changes = lax.fori_loop(0, pairs.memory, add, (zero, zero))
     typical = jnp.sqrt(jnp.sum(changes)) / jnp.sqrt(jnp.sum(steps))
     return _safeguard(jnp.sqrt(changes) / jnp.sqrt(steps), typical)
 

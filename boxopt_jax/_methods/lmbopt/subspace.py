@@ -8,16 +8,21 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from boxopt_jax._core.problem import Counts, Point, Problem
-from boxopt_jax._core.trees import dot, when
+from boxopt_jax._core.trees import dot
 from boxopt_jax._methods.lmbopt.allowance import Allowance
 from boxopt_jax._numerics import dense
-from boxopt_jax._numerics.curved_search import good_step
+from boxopt_jax._numerics.curved_search import first_bend, good_step
 from boxopt_jax._numerics.limited_memory import Pairs
 from boxopt_jax._numerics.norms import norm
 from boxopt_jax._numerics.progress import noise
+
+# The least length of a probe is eps to these powers, times the size of x. They balance rounding
+# against truncation in a difference of slopes, in one of values, and in a second difference.
+_PROBE_POWERS = (1 / 2, 1 / 3, 1 / 4)
+_CLEAR = (1e3, 30)  # a curvature must be this many times the noise in f: double, single precision
 
 
 class Probe(NamedTuple):
@@ -25,6 +30,13 @@ class Probe(NamedTuple):
 
     step: Array
     curvature: Array  # γ > 0
+
+
+class _Probing(NamedTuple):
+    probe: Probe
+    counts: Counts
+    length: Array  # α
+    finished: Array
 
 
 def probe(
@@ -35,25 +47,58 @@ def probe(
     allowance: Allowance,
     factor: float,
 ) -> tuple[Probe, Counts]:
-    """Measure γ from one value of f, or from a gradient where rounding would swamp that."""
+    """Measure γ from a value of f. If rounding swamps it, look further, and then take a gradient.
+
+    A run that is stuck stays close, and takes the gradient at once.
+    """
+    size, stuck = norm(direction), allowance.stuck > 0
+    unit = dot(jnp.abs(direction) / size, jnp.abs(point.x)) / size  # the α of a step as large as x
+    by_slopes, by_values, far = (problem.eps**power * unit for power in _PROBE_POWERS)
+    bend = first_bend(problem, point.x, direction)
+    by_values, far = jnp.minimum(by_values, bend), jnp.minimum(far, bend)
+    blur = problem.by_precision(*_CLEAR) * noise(problem, point.value)
+
+    def unfinished(state: _Probing) -> Array:
+        return ~state.finished & problem.affords(state.counts)
+
+    def measure(state: _Probing) -> _Probing:
+        last = stuck | (state.length >= far) | ~problem.affords(state.counts, 3)
+
+        def curvature_at(x: Array, value: Array) -> Array:
+            return 2 * (value - point.value - dot(point.gradient, x - point.x))
+
+        def wanted(x: Array, value: Array) -> Array:
+            return last & ((jnp.abs(curvature_at(x, value)) <= blur) | (state.length <= by_slopes))
+
+        target = point.x + state.length * direction
+        there, has_gradient, counts = problem.evaluate_if(target, state.counts, wanted)
+        step = there.x - point.x
+        curvature = jnp.where(
+            has_gradient & there.usable,
+            dot(there.gradient - point.gradient, step),
+            curvature_at(there.x, there.value),
+        )
+        floor = problem.eps * jnp.abs(dot(point.gradient, step))
+        finished = last | has_gradient | ~(jnp.abs(curvature) <= blur)
+        return _Probing(Probe(step, jnp.abs(curvature) + floor), counts, far, finished)
+
     length, _ = good_step(problem, point, direction, allowance.scale, factor)
-    length *= jnp.maximum(1, 2 * allowance.stuck)
-    size = norm(direction)
-    shortest = problem.eps**0.5 * dot(jnp.abs(direction) / size, jnp.abs(point.x)) / size
-    x = problem.feasible(point.x + jnp.maximum(length, shortest) * direction)
-    step = x - point.x
-    value, counts = problem.value(x, counts)
-    slope = dot(point.gradient, step)
-    curvature = 2 * (value - point.value - slope)
+    length = jnp.where(stuck, 2 * allowance.stuck * length, jnp.maximum(length, by_values))
+    blank = Probe(jnp.zeros_like(direction), jnp.zeros_like(length))
+    first = _Probing(blank, counts, jnp.maximum(length, by_slopes), jnp.asarray(False))
+    final = lax.while_loop(unfinished, measure, first)
+    return final.probe, final.counts
 
-    def by_slopes(state: tuple[Array, Counts]) -> tuple[Array, Counts]:
-        there, counts = problem.evaluate(x, state[1])
-        return jnp.where(there.usable, dot(there.gradient - point.gradient, step), state[0]), counts
 
-    blurred = jnp.abs(curvature) <= problem.by_precision(1e3, 30) * noise(problem, point.value)
-    wanted = (blurred | (length <= shortest)) & problem.affords(counts, 2)
-    curvature, counts = when(wanted, by_slopes, (curvature, counts))
-    return Probe(step, jnp.abs(curvature) + problem.eps * jnp.abs(slope)), counts
+def products(pairs: Pairs, vector: Array) -> tuple[Array, Array]:
+    """Sᵀv and Yᵀv. A slice of the rows would copy them."""
+    both = pairs.rows @ vector
+    return both[: pairs.memory], both[pairs.memory :]
+
+
+def combination(pairs: Pairs, of_steps: Array, of_changes: Array) -> Array:
+    """Sa + Yb."""
+    return jnp.concatenate([of_steps, of_changes]) @ pairs.rows
 
 
 def curvature_matrix(pairs: Pairs) -> Array:
@@ -74,10 +119,9 @@ def stationary_step(
     pairs: Pairs, used: Array, gradient: Array, working: Array, probe: Probe, eps: float
 ) -> Array:
     """p = −ζp⁰ + S(z + ζr), with the pairs in the slots `used`."""
-    steps, changes = pairs.rows[: pairs.memory], pairs.rows[pairs.memory :]
     solve = solver_on(curvature_matrix(pairs), used)
-    coupling = jnp.where(used, changes @ probe.step, 0)  # Yᵀp⁰
-    newton, response = solve(-(steps @ gradient)), solve(coupling)  # z and r
+    coupling = jnp.where(used, products(pairs, probe.step)[1], 0)  # Yᵀp⁰
+    newton, response = solve(-products(pairs, gradient)[0]), solve(coupling)  # z and r
     sound = jnp.all(jnp.isfinite(newton) & jnp.isfinite(response))
     newton, response = jnp.where(sound, newton, 0), jnp.where(sound, response, 0)
 
@@ -88,5 +132,6 @@ def stationary_step(
     left = probe.curvature - dot(coupling, response)  # the curvature conjugate to the steps
     length = (slope + dot(coupling, newton)) / (left + jnp.where(left >= 0, error, -error))  # ζ
     length = jnp.where(jnp.isfinite(length), length, 0)
-    step = jnp.where(working, (newton + length * response) @ steps, 0) - length * probe.step
+    stored = combination(pairs, newton + length * response, jnp.zeros_like(newton))
+    step = jnp.where(working, stored, 0) - length * probe.step
     return jnp.where(jnp.all(jnp.isfinite(step)), step, 0)
