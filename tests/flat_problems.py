@@ -28,7 +28,8 @@ def _start(objective, inputs):
 def run_at(point, counts, nit=0):
     """A run that stands at `point`, for one step of a stage."""
     status, stage = np.int32(bx.Status.RUNNING), np.int32(0)
-    return Run(point, counts, np.int32(nit), status, stage, None, None, None, None)
+    known = {"point": point, "counts": counts, "nit": np.int32(nit), "first_value": point.value}
+    return Run(**dict.fromkeys(Run._fields) | known | {"status": status, "stage": stage})
 
 
 def quadratic(x, matrix, vector):
