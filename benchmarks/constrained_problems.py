@@ -44,21 +44,28 @@ class Instance(NamedTuple):
         return jax.hessian(lambda x: factor * self.fun(x) + weights @ self.constraints(x))(x)
 
 
-@functools.cache
 def catalogue():
-    """The problems by name, of every size."""
+    """The problems of sif2jax by name, of every size."""
     problems = [p for package, name in _SOURCES for p in getattr(import_problems(package), name)]
     return dict(sorted({problem.name: problem for problem in problems}.items()))
 
 
-def instance(name):
-    """One problem, or None if it is too large."""
-    problem = catalogue()[name]
-    if (
-        sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(lambda: problem.y0)))
-        > MAX_VARIABLES
-    ):
-        return None
+def instances():
+    """The small problems, by name."""
+    small = {
+        name: instance(problem)
+        for name, problem in catalogue().items()
+        if _size(jax.eval_shape(lambda p=problem: p.y0)) <= MAX_VARIABLES
+    }
+    return {name: found for name, found in small.items() if sum(found.sizes) <= MAX_CONSTRAINTS}
+
+
+def _size(tree):
+    return sum(leaf.size for leaf in jax.tree.leaves(tree))
+
+
+def instance(problem):
+    """A problem of sif2jax, on flat vectors."""
     start, unravel = ravel_pytree(problem.y0)
     start, args = np.asarray(start, float), problem.args
 
@@ -67,8 +74,6 @@ def instance(name):
 
     functions = functools.partial(part, 1), functools.partial(part, 0)
     sizes = tuple(jax.eval_shape(function, start).size for function in functions)
-    if sum(sizes) > MAX_CONSTRAINTS:
-        return None
     sides = problem.bounds or (np.full_like(start, -np.inf), np.full_like(start, np.inf))
     lower, upper = (np.asarray(ravel_pytree(side)[0], float) for side in sides)
     fun = lambda x: jnp.asarray(problem.objective(unravel(x), args), float)

@@ -1,10 +1,14 @@
-"""Inequality-constrained problems of Hock and Schittkowski (1981), with their published optima."""
+"""Problems of Hock and Schittkowski (1981), whose optima `test_hock_schittkowski.py` checks."""
 
 import dataclasses
 import math
 from collections.abc import Callable
 
 INF = math.inf
+
+
+def none(*x):
+    return []
 
 
 @dataclasses.dataclass(frozen=True)
@@ -15,6 +19,11 @@ class Problem:
     optimum: float
     lower: tuple | float = -INF
     upper: tuple | float = INF
+    equalities: Callable = none  # a list of values that must be 0
+
+    def violation(self, x):
+        gaps = [-value for value in self.constraints(*x)]
+        return max([0, *gaps, *map(abs, self.equalities(*x))])
 
 
 def rosenbrock(a, b):
@@ -142,5 +151,53 @@ PROBLEMS = {
         ],
         (1, 2, 0, 4, 0, 1, 1),
         680.6300573,
+    ),
+}
+
+
+WITH_EQUALITIES = {
+    6: Problem(
+        lambda a, b: (1 - a) ** 2, none, (-1.2, 1), 0, equalities=lambda a, b: [10 * (b - a**2)]
+    ),
+    27: Problem(
+        lambda a, b, c: 0.01 * (a - 1) ** 2 + (b - a**2) ** 2,
+        none,
+        (2, 2, 2),
+        0.04,
+        equalities=lambda a, b, c: [a + c**2 + 1],
+    ),
+    32: Problem(
+        lambda a, b, c: (a + 3 * b + c) ** 2 + 4 * (a - b) ** 2,
+        lambda a, b, c: [6 * b + 4 * c - a**3 - 3],
+        (0.1, 0.7, 0.2),
+        1,
+        0,
+        equalities=lambda a, b, c: [1 - a - b - c],
+    ),
+    39: Problem(
+        lambda a, b, c, d: -a,
+        none,
+        (2, 2, 2, 2),
+        -1,
+        equalities=lambda a, b, c, d: [b - a**3 - c**2, a**2 - b - d**2],
+    ),
+    63: Problem(
+        lambda a, b, c: 1000 - a**2 - 2 * b**2 - c**2 - a * b - a * c,
+        none,
+        (2, 2, 2),
+        961.7151721,
+        0,
+        equalities=lambda a, b, c: [8 * a + 14 * b + 7 * c - 56, a**2 + b**2 + c**2 - 25],
+    ),
+    78: Problem(
+        lambda *x: math.prod(x),
+        none,
+        (-2, 1.5, 2, -1, -1),
+        -2.91970041,
+        equalities=lambda a, b, c, d, e: [
+            a**2 + b**2 + c**2 + d**2 + e**2 - 10,
+            b * c - 5 * d * e,
+            a**3 + b**3 + 1,
+        ],
     ),
 }

@@ -1,7 +1,5 @@
 """NOPTIQ against published optima, a dense Newton system and closed forms."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,80 +12,20 @@ from boxopt_jax._methods.noptiq.inequalities import Normals, Sample
 from boxopt_jax._numerics.compact import Compact
 from boxopt_jax._numerics.limited_memory import Pairs
 from tests.hard_cases import valley
-from tests.methods.hock_schittkowski import PROBLEMS, Problem, rosenbrock
+from tests.methods.constrained import AWKWARD, INFEASIBLE, Padded
+from tests.methods.hock_schittkowski import PROBLEMS
 
-SIZE, CONSTRAINTS = 7, 5  # every problem is padded to these, so that all share one compilation
-
-
-def square(a, b):
-    return a**2 + b**2
-
-
-AWKWARD = {
-    "start at a stationary violation": Problem(
-        lambda a, b: a**2 + 2 * b**2, lambda a, b: [square(a, b) - 1], (0, 0), 1
-    ),
-    "start beside a maximum": Problem(
-        lambda a, b: -(a**2) - 2 * b**2, lambda a, b: [1 - square(a, b)], (1e-4, 1e-6), -2
-    ),
-    "far constraint": Problem(square, lambda a, b: [a - 1e7], (0, 0), 1e14),
-    "linear": Problem(
-        lambda a, b: -a - 2 * b, lambda a, b: [4 - a - b, 6 - a - 3 * b], (9, 9), -5, 0
-    ),
-    "inactive": Problem(rosenbrock, lambda a, b: [9 - square(a, b)], (-1.2, 1), 0),
-    "weakly active": Problem(lambda a, b: square(a - 1, b), lambda a, b: [1 - a], (0, 1), 0),
-    "infinite slope": Problem(lambda a, b: a + b, lambda a, b: [a**0.5 + b**0.5 - 2], (0, 0), 2, 0),
-}
-INFEASIBLE = {
-    "two half-planes": Problem(square, lambda a, b: [a - 1, -a], (3, 3), np.nan),
-    "never positive": Problem(square, lambda a, b: [-1 - square(a, b)], (3, 3), np.nan),
-    "outside the box": Problem(square, lambda a, b: [a + b - 3], (0, 0), np.nan, 0, 1),
-}
-ALL = PROBLEMS | AWKWARD | INFEASIBLE
-
-
-def objective(x, which, scales):
-    branches = [lambda x, p=p: p.fun(*x[: len(p.start)]) for p in ALL.values()]
-    return scales[0] * jax.lax.switch(which, branches, x)
-
-
-def constraints(x, which, scales):
-    def padded(problem, x):
-        values = problem.constraints(*x[: len(problem.start)])
-        return jnp.stack(values + [1.0] * (CONSTRAINTS - len(values)))
-
-    branches = [functools.partial(padded, problem) for problem in ALL.values()]
-    return scales[1] * jax.lax.switch(which, branches, x)
-
-
-def solve(name, dtype, scales=(1, 1), max_evals=5000):
-    problem = ALL[name]
-    n = len(problem.start)
-    start, lower, upper = (
-        np.pad(np.broadcast_to(np.array(values, dtype), n), (0, SIZE - n))
-        for values in (problem.start, problem.lower, problem.upper)
-    )
-    args = (np.int32(list(ALL).index(name)), np.array(scales, dtype))
-    box = bx.Box(lower, upper)
-    return bx.minimize(
-        objective,
-        start,
-        args,
-        bounds=box,
-        constraints=constraints,
-        method="noptiq",
-        max_evals=max_evals,
-    )
+solve = Padded(PROBLEMS | AWKWARD | INFEASIBLE, "noptiq").solve
 
 
 @pytest.mark.parametrize("name", [*PROBLEMS, *AWKWARD])
 def test_the_known_optimum_is_reached(dtype, name):
-    problem, result = ALL[name], solve(name, dtype)
+    problem, result = (PROBLEMS | AWKWARD)[name], solve(name, dtype)
     accuracy = 2e-8 if dtype == np.float64 else 1e-4
     assert result.success
     assert result.fun == pytest.approx(problem.optimum, rel=accuracy, abs=accuracy)
     x = np.asarray(result.x, float)[: len(problem.start)]
-    assert min(problem.constraints(*x)) >= -accuracy * max(1, *abs(x))
+    assert problem.violation(x) <= accuracy * max(1, *abs(x))
 
 
 @pytest.mark.parametrize("scales", [(1e-9, 1e4), (1e9, 1e-4), (1, 1)])

@@ -15,6 +15,7 @@ from boxopt_jax._methods.auglag.model import Face, Model
 
 _PRIMAL_DUAL_ROUNDS = 4
 _PROJECTED_ROUNDS = 12  # those included
+_ROUGH_ROUNDS = 6  # after these, conjugate gradients are too dear to improve on a descent
 _PRIMAL_ROUNDS = 3  # for each variable
 _DAMPING_GROWTH = 8.0  # where the model is not convex
 _ROUNDING = 100  # errors of gᵀd, within which the model's value has no sign
@@ -35,6 +36,7 @@ class Solution(NamedTuple):
     best: Step
     face: Face  # the last one
     damping: Array  # σ, raised until the model was convex on every face that was tried
+    diagonal: Array  # the preconditioner
     products: Array
 
 
@@ -46,9 +48,12 @@ class _Round(NamedTuple):
     unfinished: Array
 
 
-def minimise(model: Model, face: Face, damping: Array, diagonal: Array, budget: Array) -> Solution:
-    """Start from `face`, and spend at most `budget` products. With none, do nothing."""
-    room, zero, dense = model.room, jnp.zeros_like(damping), model.hessian.matrix is not None
+def minimise(model: Model, face: Face, damping: Array, forcing: Array, budget: Array) -> Solution:
+    """Start from `face`, and spend at most `budget` products. With none, do nothing.
+
+    Conjugate gradients leave the share `forcing` of the first residual.
+    """
+    room, zero, dense = model.room, jnp.zeros_like(damping), model.is_dense
     eps, n = float(jnp.finfo(zero.dtype).eps), len(model.gradient)
     origin = Step(jnp.zeros_like(model.gradient), model.gradient, 0 * model.penalties, zero)
     last_round = _PROJECTED_ROUNDS + (_PRIMAL_ROUNDS * n + 10 if dense else _PROJECTED_ROUNDS)
@@ -65,14 +70,14 @@ def minimise(model: Model, face: Face, damping: Array, diagonal: Array, budget: 
         value = dot(model.gradient + slope, step) / 2 + model.penalty_change(rates)
         return Step(step, slope, rates, value)
 
-    accuracy = zero
+    accuracy, diagonal = zero, model.diagonal(face)
     if not dense:
         slope = face_slope(origin, face)
         slope = jnp.where(room.is_held(origin.step, slope), 0, slope)
-        accuracy = eps**0.4 * jnp.sqrt(dot(slope, slope / diagonal))
+        accuracy = forcing * jnp.sqrt(dot(slope, slope / diagonal))
 
     def improve(state: _Round) -> _Round:
-        (best, now, damping, products), here = state.solution, state.here
+        (best, now, damping, _, products), here = state.solution, state.here
         left = jnp.where(state.unfinished, budget - products - 2, 0)
         move = model.solve(now, damping, face_slope(here, now), diagonal, accuracy, left)
         products += 0 if dense else move.products + 2
@@ -105,18 +110,25 @@ def minimise(model: Model, face: Face, damping: Array, diagonal: Array, budget: 
         here, following = select(switch, (best, safe), (reached, following))
         number = jnp.where(switch, _PROJECTED_ROUNDS, state.number + 1)
         advanced = _Round(
-            Solution(best, following, damping, products),
+            Solution(best, following, damping, diagonal, products),
             here,
             jnp.where(primal & ~blocked, reached.value, state.lowest),
             number,
-            ~solved & (number < last_round),
+            ~solved
+            & (number < last_round)
+            & (dense or (number < _ROUGH_ROUNDS) | (best.value >= 0)),
         )
         raised = jnp.maximum(_DAMPING_GROWTH * damping, eps**0.6)
         state = select(move.convex, advanced, start(raised, products))
+        if not dense:  # what conjugate gradients gained before they met concavity is kept
+            truncated = advanced._replace(
+                solution=advanced.solution._replace(damping=raised), unfinished=jnp.asarray(False)
+            )
+            state = select(~move.convex & (best.value < 0), truncated, state)
         return state._replace(unfinished=state.unfinished & (products + 2 * (not dense) < budget))
 
     def start(damping: Array, products: Array) -> _Round:
-        nothing = Solution(origin, face, damping, products)
+        nothing = Solution(origin, face, damping, diagonal, products)
         affordable = (budget > 2 * (not dense)) & (damping < eps**-2)
         return _Round(nothing, origin, zero + jnp.inf, jnp.int32(0), affordable)
 

@@ -39,6 +39,10 @@ class Operator(NamedTuple):
             return _estimated_norms(self.apply, scale)
         return _norms(self.matrix * scale)
 
+    def row_norms_for(self, scales: Array) -> Array:
+        """`row_norms` for each row of `scales`."""
+        return jax.vmap(self.row_norms)(scales)
+
     def column_norms(self, scale: Array) -> Array:
         """The Euclidean norms of the columns of diag(scale)·A."""
         if self.matrix is None:
@@ -67,6 +71,7 @@ class Derivatives(NamedTuple):
     jacobian: Operator  # J
     hessian: Operator  # W, of f − yᵀc
     curvature: Array  # about the size of each diagonal entry of the Hessian of f
+    couplings: Array | None  # the size of all its entries, if it was formed
 
 
 def cost(problem: Problem, dense: bool) -> int:
@@ -90,18 +95,19 @@ def differentiate(
     bend = _constraint_curvature(problem, point, multipliers, jacobian)
     if dense:
         matrix, counts = problem.hessian(run.point, run.counts)
-        curvature, matrix = jnp.abs(jnp.diagonal(matrix)), weight * matrix
+        matrix = weight * matrix
+        sizes = jnp.abs(matrix)
         if bend is not None:
             rows = jax.vmap(bend)(jnp.eye(problem.size, dtype=problem.dtype))
             matrix -= (rows + rows.T) / 2
-        return Derivatives(jacobian, Operator.of(matrix), weight * curvature), counts
+        return Derivatives(jacobian, Operator.of(matrix), jnp.diagonal(sizes), sizes), counts
     product, unit = problem.curvature(run.point), problem.box.unit(point.x)
 
     def lagrangian(v: Array) -> Array:
         return weight * product(v) - (0 if bend is None else bend(v))
 
     curvature = weight * _estimated_norms(product, unit) / jnp.where(unit > 0, unit, 1)
-    derivatives = Derivatives(jacobian, Operator(lagrangian, lagrangian), curvature)
+    derivatives = Derivatives(jacobian, Operator(lagrangian, lagrangian), curvature, None)
     return derivatives, run.counts.add(products=PROBES)
 
 

@@ -1,4 +1,8 @@
-"""One Newton step on the augmented Lagrangian, with the outer iteration where it is due."""
+"""One Newton step on the augmented Lagrangian, with the outer iteration where it is due.
+
+If no ρ brings the constraints nearer, the same steps go on with f left out and every constraint
+weighted alike. That restores feasibility, or ends at a stationary point of the violation.
+"""
 
 import dataclasses
 from typing import TYPE_CHECKING, ClassVar, NamedTuple
@@ -7,37 +11,51 @@ import jax.numpy as jnp
 from jax import Array
 
 from boxopt_jax._core.problem import FlatBox, Problem
-from boxopt_jax._core.run import Dual, Run, Stage, violations
+from boxopt_jax._core.run import Run, Stage, violations
 from boxopt_jax._core.status import Status
 from boxopt_jax._core.trees import dot, largest, scrambled, select, uneven
-from boxopt_jax._methods.auglag import active_set, derivatives, scaling, search, verdict
+from boxopt_jax._methods.auglag import active_set, damping, derivatives, schedule, search, verdict
+from boxopt_jax._methods.auglag.active_set import Solution
 from boxopt_jax._methods.auglag.model import Face, Model
-from boxopt_jax._numerics import progress
+from boxopt_jax._methods.auglag.scaling import Scales
+from boxopt_jax._numerics.progress import noise
 
 if TYPE_CHECKING:
     from boxopt_jax._methods.auglag import AUGLAG
 
+_FAILURES = 3  # of the outer iteration, before feasibility is restored
+_RESTORATIONS = 3  # the most in one run
+_RESUMED = 100  # times the first ρ, after a restoration
+_GAIN = 100  # times the negligible reduction, from which a step counts as progress
+_CONCAVE = (1e-6, 1e-2)  # a σ for convexity that rounding does not explain; double, single
+_PERTURBATION, _PERTURBATIONS = 1e-2, 3  # its size in units of x, and the most in one run
+_RIDGE = 10  # accurate steps in a row on a concave model show a ridge with no slope across it
+_FORCING = 1e-3  # the share of the residual that conjugate gradients leave while all goes well
+
 
 class Memory(NamedTuple):
-    multipliers: Array  # λ
-    estimate: Array  # y
-    penalty: Array
-    weights: Array
-    scale: Array
-    damping: Array
-    violation: Array
-    futile: Array
-    restoring: Array
+    """What one step leaves for the next."""
+
+    outer: schedule.Outer
+    scales: Scales
+    progress: verdict.Progress
+    estimate: Array  # y, the multipliers at which W is taken
+    damping: Array  # σ
+    restoring: Array  # whether f is left out
     restorations: Array
-    record: Array
-    idle: Array
-    kicks: Array
-    reach: Array
-    inner: Array
+    on_ridge: Array  # steps in a row
+    perturbations: Array
+
+    @property
+    def weight(self) -> Array:
+        """Of f in the Lagrangian."""
+        return jnp.where(self.restoring, 0, 1).astype(self.damping.dtype)
 
 
 @dataclasses.dataclass(frozen=True)
 class Iteration(Stage):
+    """A step builds the model, minimises it, tests the point, and searches along the result."""
+
     options: "AUGLAG"
     dense: bool
 
@@ -45,196 +63,182 @@ class Iteration(Stage):
     lane_share: ClassVar[float] = 0.5
 
     def least_cost(self, problem: Problem) -> int:
-        return derivatives.cost(problem, self.dense) + 1
+        return derivatives.cost(problem, self.dense) + (1 if self.dense else 4)
 
     def init(self, problem: Problem, run: Run) -> Memory:
         assert run.dual is not None
-        zeros, one, none = (
-            jnp.zeros_like(run.dual.values),
-            jnp.ones((), problem.dtype),
-            jnp.int32(0),
-        )
+        x, values, none = run.point.x, run.dual.values, jnp.int32(0)
+        linear, penalty = problem.objective.has_linear_constraints, self.options.penalty
+        if linear and self.dense:
+            penalty = max(penalty, problem.by_precision(*schedule.HARMLESS))
+        exact = linear and problem.objective.is_quadratic
         return Memory(
-            zeros,
-            zeros,
-            one * self.options.penalty,
-            zeros,
-            one,
-            one * 1e-2,
-            one * jnp.inf,
-            none,
-            jnp.asarray(False),
-            none,
-            one * jnp.inf,
-            none,
-            none,
-            jnp.abs(run.point.x),
-            none,
+            outer=schedule.Outer.first(values, penalty),
+            scales=Scales.unknown(x, values),
+            progress=verdict.Progress.start(x),
+            estimate=jnp.zeros_like(values),
+            damping=jnp.asarray(damping.least(problem) if exact else damping.FIRST, x.dtype),
+            restoring=jnp.asarray(False),
+            restorations=none,
+            on_ridge=none,
+            perturbations=none,
         )
+
+    def resume(self, problem: Problem, run: Run, memory: Memory, earlier: Memory) -> Memory:
+        """The multipliers are kept, unless they are those of a restoration."""
+        known = jnp.where(earlier.restoring | ~jnp.isfinite(earlier.estimate), 0, earlier.estimate)
+        return memory._replace(outer=memory.outer._replace(multipliers=known), estimate=known)
 
     def step(self, problem: Problem, run: Run, memory: Memory) -> tuple[Run, Memory]:
+        run, memory, model = self._build(problem, run, memory)
+        run, solution = _minimise(problem, run, memory, model)
         assert run.dual is not None
-        box, x, values, eps = problem.box, run.point.x, run.dual.values, problem.eps
-        equal, restoring = jnp.asarray(problem.objective.is_equality), memory.restoring
-        weight = jnp.where(restoring, 0, 1).astype(x.dtype)
-        least = eps**1.5
-        at, counts = derivatives.differentiate(problem, run, memory.estimate, weight, self.dense)
-        gradient, violated = weight * run.point.gradient, violations(problem, values)
-        otherwise = jnp.where(restoring, dot(memory.weights * violated, violated), memory.scale)
-        scales = scaling.measure(problem, x, gradient, values, at, otherwise)
-        weights = jnp.where(restoring, memory.weights, scaling.weights(scales, memory.weights))
-        penalties = jnp.where(restoring, 1, memory.penalty) * weights
-        model = Model(
-            gradient,
-            at.hessian,
-            at.jacobian,
-            memory.multipliers - penalties * values,
-            penalties,
-            equal,
-            scales.metric,
-            FlatBox(box.lower - x, box.upper - x),
-        )
-        slope = gradient - at.jacobian.transpose(memory.estimate)
-        free = (box.lower < box.upper) & (~box.is_held(x, slope) | (slope == 0))
-        face = Face(free, equal | (memory.estimate > 0) | (model.estimates > 0))
-        diagonal = model.diagonal(face)
-        budget = problem.limits.max_evals - counts.nfev - counts.nhev
-        solution = active_set.minimise(model, face, memory.damping, diagonal, budget)
-        best = solution.best
-        estimate = model.cut(model.estimates - penalties * best.rates)
-
-        reach = jnp.maximum(memory.reach, jnp.abs(x))
-        tight = verdict.sizes(problem, model, scales, x, estimate, reach)
-        wide = verdict.sizes(problem, model, scales, x, estimate, jnp.inf)
-        tolerance = problem.by_precision(*verdict.AT_REST.feasibility) * wide.constraints
-        dual = Dual(
-            values, estimate, at.jacobian.transpose(estimate), equal | (estimate > 0), tolerance
-        )
-        strict = verdict.errors(problem, model, dual, best.step, tight, verdict.STRICT)
-        loose = verdict.errors(problem, model, dual, best.step, wide, verdict.AT_REST)
-        error = jnp.maximum(strict.stationarity, jnp.where(restoring, 0, strict.complementarity))
-        closer = error < 0.5 * memory.record
-        resting = (memory.idle >= 3) & ~closer
-        errors = select(resting, loose, strict)
-        first_order = (errors.stationarity <= 1) & (restoring | (errors.complementarity <= 1))
-        undamped = memory.damping <= least
-        concave = solution.damping > problem.by_precision(1e-6, 1e-2)
-        if not self.dense:
-            concave |= restoring | jnp.all(gradient == 0) & jnp.any(at.curvature > 0)
-        kick = first_order & undamped & concave & (memory.kicks < 2)
-        passed = first_order & undamped & (errors.step <= 1) & ~kick
-        feasible = loose.violation <= 1
-
-        run = run._replace(counts=counts.add(products=solution.products), dual=dual)
-        was_feasible = run._replace(dual=run.best_dual._replace(tolerance=tolerance)).is_feasible(
-            problem
-        )
-        if problem.limits.tol is None:
-            run = run.end(Status.CONVERGED, passed & ~restoring)
-        run = run.end(Status.INFEASIBLE, passed & restoring & ~feasible & ~was_feasible)
-        run = run.end(Status.STALLED, passed & restoring & ~feasible)
-
-        signs = jnp.where(x <= box.lower, 1, jnp.where((x >= box.upper) | scrambled(len(x)), -1, 1))
-        shove = 1e-2 * scales.unit * signs * (1 - 0.5 * uneven(len(x), x.dtype))
-        noise = progress.noise(problem, weight * run.point.value) + 4 * eps * (
-            scales.objective + dot(jnp.abs(estimate), wide.constraints)
-        )
-        path = search.Path(
+        estimate = model.cut(model.estimates - model.penalties * solution.best.rates)
+        tested = verdict.judge(
+            problem,
             model,
-            solution._replace(best=best._replace(step=jnp.where(kick, shove, best.step))),
-            diagonal,
-            (memory.estimate, estimate),
-            weight,
-            noise,
-            kick,
+            memory.scales,
+            memory.progress,
+            x=run.point.x,
+            values=run.dual.values,
+            step=solution.best.step,
+            multipliers=estimate,
+            restoring=memory.restoring,
+        )
+        concave = solution.damping > problem.by_precision(*_CONCAVE)
+        undamped = memory.damping <= damping.least(problem)
+        # Conjugate gradients cannot find concavity from a point with no slope at all.
+        doubtful = concave | (not self.dense and memory.restoring | jnp.all(model.gradient == 0))
+        perturb = (tested.stationary & undamped & doubtful) | (memory.on_ridge >= _RIDGE)
+        perturb &= memory.perturbations < _PERTURBATIONS
+        run = _conclude(problem, run, memory, tested, tested.final & undamped & ~perturb)
+
+        step = jnp.where(perturb, _perturbation(problem, run, memory.scales), solution.best.step)
+        path = search.Path(
+            model=model,
+            solution=solution._replace(best=solution.best._replace(step=step)),
+            multipliers=(memory.estimate, estimate),
+            weight=memory.weight,
+            noise=noise(problem, memory.weight * run.point.value) + tested.noise,
+            forced=perturb,
         )
         found = search.backtrack(problem.paused(run.running), run, path)
-        hidden = found.dual._replace(multipliers=0 * estimate, pull=jnp.zeros_like(x), active=equal)
-        run = run._replace(counts=found.counts, dual=select(restoring, hidden, found.dual)).advance(
-            found.point, found.accepted
-        )
+        run = _advance(problem, run, found, memory.restoring)
 
-        # damping
-        norm = dot(model.metric * best.step, best.step)
-        predicted = solution.damping * norm / 2 - best.value
-        ratio = found.reduction / predicted
-        null = (found.trials == 0) | (predicted <= wide.negligible)
-        whole = found.accepted & (found.length == 1)
-        accurate = null | (whole & (jnp.abs(ratio - 1) < 0.1))
-        stiffness = jnp.maximum(
-            jnp.abs(dot(best.slope - gradient, best.step)) / norm, solution.damping
+        agreement = damping.assess(problem, model, solution, found, tested.negligible)
+        outer = memory.outer.following(
+            problem,
+            model,
+            memory.scales,
+            estimate,
+            agreement,
+            rounding=tested.rounding,
+            growth=self.options.growth,
         )
-        raised = solution.damping + stiffness * jnp.minimum(1 / found.length - 1, 1e3) / 2
-        eased = solution.damping / jnp.where(accurate, 30, jnp.where(ratio > 0.5, 4, 1))
-        damping = jnp.where(found.shortened & ~null & (norm > 0), raised, eased)
-        damping = jnp.clip(jnp.where(first_order & ~kick, 0, damping), least, 1 / eps)
-
-        # outer iteration
-        shift = (estimate - memory.multipliers) / penalties
-        remaining = jnp.where(
-            whole,
-            predicted * jnp.minimum(jnp.abs(1 - ratio), 1) + solution.damping * norm,
-            predicted,
-        )
-        due = (
-            ~restoring
-            & ~kick
-            & (null | ~found.accepted | (remaining <= dot(penalties * shift, shift)))
-        )
-        violation = largest(jnp.where(shift == 0, 0, shift / scales.rows))
-        met = largest(jnp.where(shift == 0, 0, shift / tight.constraints)) <= problem.by_precision(
-            *verdict.STRICT.feasibility
-        )
-        slow = ~met & (violation > 0.25 * memory.violation)
-        most = problem.by_precision(1e12, 1e5)
-        cheap = self.dense & ~met & accurate & (memory.penalty < problem.by_precision(1e6, 1e3))
-        grow = due & (slow | cheap) & (memory.penalty < most)
-        penalty = jnp.where(grow, memory.penalty * self.options.growth, memory.penalty)
-        penalty = jnp.where(
-            due & met & (penalty > problem.by_precision(1e4, 1e2)),
-            penalty / self.options.growth,
-            penalty,
-        )
-        futile = jnp.where(
-            due,
-            jnp.where(
-                ~grow & ~feasible & (violation > 0.9 * memory.violation), memory.futile + 1, 0
-            ),
-            memory.futile,
-        )
-
-        gained = found.accepted & (found.reduction > 100 * wide.negligible)
-        idle = jnp.where(closer | gained | kick | (grow & ~feasible), 0, memory.idle + 1)
-        stalled = idle >= 10
-        after = memory._replace(
-            multipliers=jnp.where(due, estimate, memory.multipliers),
+        outer = select(memory.restoring | perturb, memory.outer, outer)
+        gained = found.accepted & (found.reduction > _GAIN * tested.negligible)
+        gained |= perturb | ((outer.penalty > memory.outer.penalty) & ~tested.feasible)
+        # Only an undamped step can confirm a point.
+        confirm = tested.stationary & ~perturb & (agreement.accurate | ~found.shortened)
+        on_ridge = concave & ~perturb & agreement.accurate & (solution.damping > memory.damping)
+        memory = memory._replace(
+            outer=outer,
+            progress=memory.progress.update(tested, gained),
             estimate=found.dual.multipliers,
-            penalty=penalty,
-            weights=weights,
-            scale=scales.objective,
-            damping=damping,
-            violation=jnp.where(due, violation, memory.violation),
-            futile=futile,
-            record=jnp.where(kick, jnp.inf, jnp.where(closer | gained, error, memory.record)),
-            idle=idle,
-            kicks=memory.kicks + kick,
-            reach=reach,
-            inner=jnp.where(due, 0, memory.inner + 1),
+            damping=jnp.where(confirm, damping.least(problem), agreement.damping),
+            on_ridge=jnp.where(on_ridge, memory.on_ridge + 1, 0),
+            perturbations=memory.perturbations + perturb,
         )
-        restore = ~restoring & ~feasible & (stalled | (futile >= 3)) & (memory.restorations < 3)
-        resume = restoring & feasible
-        fresh = self.init(problem, run)._replace(reach=reach, restorations=memory.restorations)
-        left = violations(problem, run.dual.values)
-        even = jnp.full_like(values, 1 / largest(left) ** 2)
-        after = select(
-            restore,
-            fresh._replace(
-                restoring=jnp.asarray(True),
-                restorations=memory.restorations + 1,
-                weights=even,
-                estimate=-even * left,
-            ),
-            after,
+        return self._change_phase(problem, run, memory, tested.feasible)
+
+    def _build(self, problem: Problem, run: Run, memory: Memory) -> tuple[Run, Memory, Model]:
+        """Differentiate, rescale, and set up the model."""
+        assert run.dual is not None
+        x, values, restoring = run.point.x, run.dual.values, memory.restoring
+        at, counts = derivatives.differentiate(
+            problem, run, memory.estimate, memory.weight, self.dense
         )
-        after = select(resume, fresh._replace(penalty=fresh.penalty * 100), after)
-        return run.end(Status.STALLED, (stalled | (futile >= 3)) & ~restore & ~resume), after
+        gradient = memory.weight * run.point.gradient
+        scales = memory.scales.update(problem, x, gradient, values, at)
+        outer = memory.outer.safeguarded(scales)
+        penalties = jnp.where(restoring, outer.penalty, outer.penalties(scales))
+        violated = violations(problem, values)
+        violation = dot(penalties * violated, violated)
+        scales = select(restoring & (violation > 0), scales._replace(objective=violation), scales)
+        model = Model(
+            gradient=gradient,
+            hessian=at.hessian,
+            jacobian=at.jacobian,
+            estimates=outer.multipliers - penalties * values,
+            penalties=penalties,
+            equal=jnp.asarray(problem.objective.is_equality),
+            metric=scales.metric,
+            room=FlatBox(problem.box.lower - x, problem.box.upper - x),
+        )
+        return run._replace(counts=counts), memory._replace(outer=outer, scales=scales), model
+
+    def _change_phase(
+        self, problem: Problem, run: Run, memory: Memory, feasible: Array
+    ) -> tuple[Run, Memory]:
+        """Begin or end a restoration, or end a run that has stalled."""
+        assert run.dual is not None
+        stuck = memory.progress.stalled | (~feasible & (memory.outer.failures >= _FAILURES))
+        restore = stuck & ~feasible & ~memory.restoring & (memory.restorations < _RESTORATIONS)
+        resume = memory.restoring & feasible
+        violated = violations(problem, run.dual.values)
+        penalty = jnp.where(restore, largest(violated) ** -2, _RESUMED * self.options.penalty)
+        fresh = self.init(problem, run)
+        fresh = fresh._replace(
+            outer=fresh.outer._replace(penalty=penalty),
+            scales=fresh.scales._replace(reach=memory.scales.reach),
+            estimate=jnp.where(restore, -penalty * violated, 0),
+            restoring=restore,
+            restorations=memory.restorations + restore,
+        )
+        changed = restore | resume
+        return run.end(Status.STALLED, stuck & ~changed), select(changed, fresh, memory)
+
+
+def _minimise(problem: Problem, run: Run, memory: Memory, model: Model) -> tuple[Run, Solution]:
+    """Start on the face that the last multipliers point to."""
+    box, counts = problem.box, run.counts
+    slope = model.gradient - model.jacobian.transpose(memory.estimate)
+    # A variable on a bound with no slope counts as free, so that concavity along it shows.
+    free = (box.lower < box.upper) & (~box.is_held(run.point.x, slope) | (slope == 0))
+    face = Face(free, model.equal | (memory.estimate > 0) | (model.estimates > 0))
+    budget = problem.limits.max_evals - counts.nfev - counts.nhev
+    forcing = jnp.maximum(_FORCING * 0.1**memory.progress.idle, problem.eps**0.5)
+    solution = active_set.minimise(model, face, memory.damping, forcing.astype(slope.dtype), budget)
+    return run._replace(counts=counts.add(products=solution.products)), solution
+
+
+def _conclude(
+    problem: Problem, run: Run, memory: Memory, tested: verdict.Verdict, passed: Array
+) -> Run:
+    """End the run at a minimum: of f, or of a violation that never vanished."""
+    assert run.best_dual is not None
+    run = run._replace(dual=tested.dual)
+    if problem.limits.tol is None:
+        run = run.end(Status.CONVERGED, passed & ~memory.restoring)
+    least_violation = jnp.abs(violations(problem, run.best_dual.values))
+    never_feasible = jnp.any(least_violation > run.best_dual.tolerance)
+    blocked = passed & memory.restoring & ~tested.feasible
+    return run.end(Status.INFEASIBLE, blocked & never_feasible).end(Status.STALLED, blocked)
+
+
+def _perturbation(problem: Problem, run: Run, scales: Scales) -> Array:
+    """A step into the box along no special direction, to get off a saddle."""
+    x, (lower, upper) = run.point.x, problem.box
+    signs = jnp.where(x <= lower, 1, jnp.where((x >= upper) | scrambled(len(x)), -1, 1))
+    return _PERTURBATION * scales.unit * signs * (1 - uneven(len(x), x.dtype) / 2)
+
+
+def _advance(problem: Problem, run: Run, found: search.Outcome, restoring: Array) -> Run:
+    """The multipliers of a restoration say nothing of f, and are not reported."""
+    blank = found.dual._replace(
+        multipliers=jnp.zeros_like(found.dual.multipliers),
+        pull=jnp.zeros_like(found.dual.pull),
+        active=jnp.asarray(problem.objective.is_equality),
+    )
+    run = run._replace(counts=found.counts, dual=select(restoring, blank, found.dual))
+    return run.advance(found.point, found.accepted)

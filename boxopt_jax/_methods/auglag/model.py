@@ -36,7 +36,7 @@ class Move(NamedTuple):
     """The answer of a linear solve."""
 
     step: Array
-    convex: Array  # whether the matrix was positive definite; if not, the step means nothing
+    convex: Array  # whether the matrix was positive definite
     products: Array
 
 
@@ -52,6 +52,11 @@ class Model(NamedTuple):
     metric: Array  # M
     room: FlatBox
 
+    @property
+    def is_dense(self) -> bool:
+        """Whether its systems are solved by factorisation."""
+        return self.hessian.matrix is not None
+
     def cut(self, estimates: Array) -> Array:
         """(·)₊"""
         return jnp.where(self.equal, estimates, jnp.maximum(estimates, 0))
@@ -66,7 +71,7 @@ class Model(NamedTuple):
 
     def diagonal(self, face: Face) -> Array:
         """About the diagonal of the matrix on this face, as a preconditioner."""
-        if self.hessian.matrix is not None:
+        if self.is_dense:
             return self.metric
         weights = jnp.where(face.active, jnp.sqrt(self.penalties), 0)
         return self.metric + self.jacobian.column_norms(weights) ** 2
@@ -115,7 +120,8 @@ def _iterate(
         iterate, _, products = state
         image = product(iterate.direction)
         bend = dot(iterate.direction, image)
-        return cg.advance(iterate, image, iterate.energy / bend, inverse), bend > 0, products + 1
+        length = jnp.where(bend > 0, iterate.energy / bend, 0)
+        return cg.advance(iterate, image, length, inverse), bend > 0, products + 1
 
     first = (cg.start(slope, inverse), jnp.asarray(True), jnp.int32(0))
     last, convex, products = lax.while_loop(unfinished, advance, first)

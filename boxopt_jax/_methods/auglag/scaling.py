@@ -6,11 +6,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from boxopt_jax._core.problem import Problem
+from boxopt_jax._core.run import violations
 from boxopt_jax._core.trees import largest
 from boxopt_jax._methods.auglag.derivatives import Derivatives
 
+_VANISHED = 1e-3  # a variable keeps this share of the largest size that it has had
 _FLAT_ROW = 0.1  # a constraint with little slope takes this share of its value as its scale
-_BAND = (1 / 3, 30)  # a weight is kept while it is within these multiples of the fresh one
+_NEARLY_MET = 1e-3  # the violation, over its scale, below which a constraint's scale may grow
+_SLACK = 3  # a scale is kept while it is within this factor, so that the merit function stays
 
 
 class Scales(NamedTuple):
@@ -18,7 +21,14 @@ class Scales(NamedTuple):
 
     objective: Array
     unit: Array  # of each variable; zero for a fixed one
-    rows: Array  # of each constraint
+    rows: Array  # of each constraint; zero until it has shown a slope or a value
+    reach: Array  # the largest |x_i| so far
+
+    @classmethod
+    def unknown(cls, x: Array, values: Array) -> "Scales":
+        """The scales before any derivative is known."""
+        zero = jnp.zeros((), x.dtype)
+        return cls(zero, jnp.zeros_like(x), jnp.zeros_like(values), jnp.abs(x))
 
     @property
     def metric(self) -> Array:
@@ -26,28 +36,36 @@ class Scales(NamedTuple):
         unit = jnp.where(self.unit > 0, self.unit, 1)
         return self.objective / unit / unit
 
+    @property
+    def row_units(self) -> Array:
+        """`rows`, with one where it is unknown."""
+        return jnp.where(self.rows > 0, self.rows, 1)
 
-def measure(
-    problem: Problem, x: Array, gradient: Array, values: Array, at: Derivatives, otherwise: Array
-) -> Scales:
-    """The scales at x. `otherwise` is that of an objective with no slope and no curvature."""
-    slope, width = jnp.abs(gradient), problem.box.upper - problem.box.lower
-    unit = jnp.minimum(problem.box.unit(x), width)
-    newton = jnp.where(slope > 0, slope / at.curvature, 0)
-    extent = jnp.minimum(unit, jnp.maximum(jnp.abs(x), newton))
-    objective = largest(jnp.maximum(slope, at.curvature * extent) * extent)
-    objective = jnp.where(objective > jnp.finfo(x.dtype).tiny ** 0.75, objective, otherwise)
-    unit = jnp.minimum(unit, jnp.sqrt(objective) / jnp.sqrt(at.curvature))
-    rows = jnp.maximum(at.jacobian.row_norms(unit), _FLAT_ROW * jnp.abs(values))
-    return Scales(objective, unit, rows)
+    def update(
+        self, problem: Problem, x: Array, gradient: Array, values: Array, at: Derivatives
+    ) -> "Scales":
+        """The scales at x."""
+        slope, reach = jnp.abs(gradient), jnp.maximum(self.reach, jnp.abs(x))
+        unit = jnp.minimum(problem.box.unit(x), problem.box.upper - problem.box.lower)
+        newton = jnp.where(slope > 0, slope / at.curvature, 0)
+        extent = jnp.minimum(unit, jnp.maximum(jnp.maximum(jnp.abs(x), _VANISHED * reach), newton))
+        objective = largest(jnp.maximum(slope, at.curvature * extent) * extent)
+        objective = _follow(self.objective, objective, float(jnp.finfo(x.dtype).tiny) ** 0.75)
+        objective = jnp.where(objective > 0, objective, 1)
+        unit = jnp.minimum(unit, jnp.sqrt(objective) / jnp.sqrt(at.curvature))
+        if at.couplings is not None:  # one sweep of Ruiz's scaling, which only a saddle needs
+            coupled = jnp.max(at.couplings * unit, axis=1) * unit / objective
+            unit /= jnp.sqrt(jnp.where(coupled < jnp.inf, jnp.maximum(coupled, 1), 1))
+
+        rows = jnp.maximum(at.jacobian.row_norms(unit), _FLAT_ROW * jnp.abs(values))
+        rows = _follow(self.rows, rows, jnp.sqrt(objective) * float(jnp.finfo(x.dtype).max) ** -0.4)
+        # If a violated constraint could grow its scale, x would escape it by running away.
+        held = (self.rows > 0) & (jnp.abs(violations(problem, values)) > _NEARLY_MET * self.rows)
+        rows = jnp.where(held, jnp.minimum(rows, self.rows), rows)
+        return Scales(objective, unit, rows, reach)
 
 
-def weights(scales: Scales, earlier: Array) -> Array:
-    """ρᵢ/ρ for each constraint. It seldom changes, so that the merit function stays the same.
-
-    `earlier` is zero at the start.
-    """
-    fresh = scales.objective / scales.rows / scales.rows
-    usable = (fresh > 0) & (fresh < jnp.finfo(fresh.dtype).max ** 0.9)
-    fresh = jnp.where(usable, fresh, jnp.where(earlier > 0, earlier, scales.objective))
-    return jnp.where(earlier > 0, jnp.clip(earlier, *(end * fresh for end in _BAND)), fresh)
+def _follow(old: Array, fresh: Array, least: Array | float) -> Array:
+    """`old`, dragged to within `_SLACK` of `fresh`, unless that is too small to be a scale."""
+    dragged = jnp.where(old > 0, jnp.clip(old, fresh / _SLACK, fresh * _SLACK), fresh)
+    return jnp.where((fresh > least) & (fresh < jnp.inf), dragged, old)

@@ -30,7 +30,6 @@ class Path(NamedTuple):
 
     model: Model
     solution: Solution
-    diagonal: Array
     multipliers: tuple[Array, Array]  # y at α = 0 and at α = 1
     weight: Array  # of f: one, or zero while feasibility is restored
     noise: Array  # the rounding error of the Lagrangian's value
@@ -59,7 +58,7 @@ class _Search(NamedTuple):
 def backtrack(problem: Problem, run: Run, path: Path) -> Outcome:
     """Shorten and bend the step until the augmented Lagrangian falls enough."""
     assert run.dual is not None
-    model, (best, face, damping, _) = path.model, path.solution
+    model, (best, face, damping, diagonal, _) = path.model, path.solution
     x, values, (old, new) = run.point.x, run.dual.values, path.multipliers
     unit = problem.box.unit(x)
 
@@ -106,10 +105,10 @@ def backtrack(problem: Problem, run: Run, path: Path) -> Outcome:
 
             def correct(_: tuple[Array, Array]) -> tuple[Array, Array]:
                 slope = model.jacobian.transpose(jnp.where(face.active, model.penalties * error, 0))
-                size = jnp.sqrt(dot(slope, jnp.where(face.free, slope / path.diagonal, 0)))
+                size = jnp.sqrt(dot(slope, jnp.where(face.free, slope / diagonal, 0)))
                 budget = jnp.where(again, problem.limits.max_evals - counts.nfev - counts.nhev, 0)
                 move = model.solve(
-                    face, damping, slope, path.diagonal, _CORRECTION_ACCURACY * size, budget - 1
+                    face, damping, slope, diagonal, _CORRECTION_ACCURACY * size, budget - 1
                 )
                 return jnp.where(move.convex, move.step / length**2, jnp.inf), move.products
 

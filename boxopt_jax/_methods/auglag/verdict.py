@@ -1,4 +1,9 @@
-"""How near a point is to the KKT conditions, in measures that are free of every scale."""
+"""How near a point is to the KKT conditions, in measures that are free of every scale.
+
+A point passes at once if it meets the strict tolerances. Rounding, or a singular solution, may put
+those out of reach. So the loose ones serve once the run has stopped improving, or has met them for
+some steps in a row.
+"""
 
 from typing import NamedTuple
 
@@ -7,73 +12,129 @@ from jax import Array
 
 from boxopt_jax._core.problem import Problem
 from boxopt_jax._core.run import Dual, violations
-from boxopt_jax._core.trees import dot, largest
+from boxopt_jax._core.trees import dot, largest, select
 from boxopt_jax._methods.auglag.model import Model
 from boxopt_jax._methods.auglag.scaling import Scales
 
-_NEAR_ZERO = (1e-3, 1e-1)  # the size of a variable near zero, in its units
+_NEAR_ZERO = (1e-3, 1e-1)  # the size of a variable near zero, in its units; double, single
+_STEEP = (1e3, 1e1)  # the largest term that it stands for, since a slope may be infinite at zero
 _OPPOSED = 1e4  # multipliers that pull against each other excuse at most this many gradients
+_AT_REST = 3  # steps without progress, after which the loose tolerances serve
+_SETTLED = 4  # steps in a row within them, after which they serve too
+_STALLED = 10  # steps without progress, after which the run gives up
 
 
-class Tolerances(NamedTuple):
-    """Each in double and in single precision."""
-
-    feasibility: tuple[float, float]  # of the terms of a constraint
-    stationarity: tuple[float, float]  # of the terms of the Lagrangian's gradient
-    step: tuple[float, float]  # of x
-    work: tuple[float, float]  # times the reduction that is negligible
+class _Tolerances(NamedTuple):
+    feasibility: float  # of the terms of a constraint
+    stationarity: float  # of the terms of the Lagrangian's gradient
+    step: float  # of x
+    promise: float  # times the reduction that is negligible
 
 
-STRICT = Tolerances((1e-13, 1e-6), (1e-12, 2e-6), (1e-9, 1e-5), (1, 1))
-AT_REST = Tolerances((1e-9, 3e-5), (1e-8, 1e-4), (1e-6, 1e-3), (100, 4))  # once progress has ended
+_STRICT = _Tolerances(1e-13, 1e-12, 1e-9, 1), _Tolerances(1e-6, 2e-6, 1e-5, 1)  # double, single
+_LOOSE = _Tolerances(1e-9, 1e-8, 1e-6, 100), _Tolerances(3e-5, 1e-4, 1e-3, 4)
 
 
-class Errors(NamedTuple):
-    """Each as a multiple of its tolerance."""
+class Progress(NamedTuple):
+    """What the tests remember."""
 
-    violation: Array
-    complementarity: Array  # the violation, or the value of a constraint with a multiplier
-    stationarity: Array
-    step: Array
+    record: Array  # the least error since the merit function last fell
+    idle: Array  # steps since it fell, or the error was halved
+    settled: Array  # steps in a row within the loose tolerances
+
+    @classmethod
+    def start(cls, like: Array) -> "Progress":
+        """No record yet."""
+        return cls(jnp.asarray(jnp.inf, like.dtype), jnp.int32(0), jnp.int32(0))
+
+    @property
+    def stalled(self) -> Array:
+        """Whether further steps are in vain."""
+        return self.idle >= _STALLED
+
+    def update(self, verdict: "Verdict", gained: Array) -> "Progress":
+        """After the step from the point of `verdict`."""
+        better = gained | (verdict.error < self.record / 2)
+        return Progress(
+            jnp.where(better, verdict.error, self.record),
+            jnp.where(better, 0, self.idle + 1),
+            jnp.where(verdict.settled, self.settled + 1, 0),
+        )
 
 
-class Sizes(NamedTuple):
-    """What the errors are measured against."""
+class Verdict(NamedTuple):
+    """What is known of a point, once its Newton step is."""
 
-    x: Array
-    constraints: Array
-    slopes: Array
+    dual: Dual
+    error: Array  # in the KKT conditions, as a multiple of the strict tolerances
+    stationary: Array  # whether it meets them
+    final: Array  # whether the step is also too short or too flat to matter
+    settled: Array  # whether all that holds within the loose tolerances
+    feasible: Array
+    rounding: Array  # the violation of each constraint that is noise
+    noise: Array  # the rounding error of the Lagrangian, from its terms
     negligible: Array  # the reduction that the rounding of x, or of a vanishing f, would hide
-
-
-def sizes(
-    problem: Problem, model: Model, scales: Scales, x: Array, multipliers: Array, reach: Array
-) -> Sizes:
-    """`reach` is the largest that each variable has been, or ∞ to trust its unit instead."""
-    near_zero = problem.by_precision(*_NEAR_ZERO) * jnp.minimum(scales.unit, reach)
-    size = jnp.maximum(jnp.abs(x), near_zero)
-    slope = scales.objective / scales.unit
-    opposed = jnp.minimum(model.jacobian.column_norms(multipliers), _OPPOSED * slope)
-    work = dot(jnp.abs(model.gradient), jnp.abs(x)) + 0.1 * problem.eps**0.5 * scales.objective
-    return Sizes(size, model.jacobian.row_norms(size), slope + opposed, problem.eps * work)
 
 
 def _share(error: Array, size: Array) -> Array:
     return largest(jnp.where(error == 0, 0, error / size))
 
 
-def errors(
-    problem: Problem, model: Model, dual: Dual, step: Array, sizes: Sizes, allowed: Tolerances
-) -> Errors:
-    """The errors of the point at which `model` was built, given its Newton step."""
-    feasibility, stationarity, length, work = (problem.by_precision(*pair) for pair in allowed)
-    slope, violated = model.gradient - dual.pull, violations(problem, dual.values)
-    residual = jnp.where(model.room.is_held(jnp.zeros_like(step), slope), 0, slope)
-    # Among many equal minima the step is not tiny, but it promises nothing.
-    promise = _share(dot(slope, step), work * sizes.negligible)
-    return Errors(
-        _share(violated, feasibility * sizes.constraints),
-        _share(jnp.where(dual.active, dual.values, violated), feasibility * sizes.constraints),
-        _share(residual, stationarity * sizes.slopes),
-        jnp.minimum(_share(step, length * sizes.x), promise),
+def judge(
+    problem: Problem,
+    model: Model,
+    scales: Scales,
+    progress: Progress,
+    *,
+    x: Array,
+    values: Array,
+    step: Array,
+    multipliers: Array,
+    restoring: Array,
+) -> Verdict:
+    """Test x. While `restoring`, the function under test is the violation, with no constraints."""
+    strict, loose = (pair[problem.eps > 1e-10] for pair in (_STRICT, _LOOSE))
+    active, pull = model.equal | (multipliers > 0), model.jacobian.transpose(multipliers)
+    violated, slope = violations(problem, values), model.gradient - pull
+    gaps = jnp.where(restoring, 0, jnp.where(active, values, violated))
+
+    # A variable that has always been tiny may be so by nature, or be noise around zero.
+    near_zero = problem.by_precision(*_NEAR_ZERO)
+    own = jnp.maximum(jnp.abs(x), near_zero * jnp.minimum(scales.unit, scales.reach))
+    size = jnp.maximum(jnp.abs(x), near_zero * scales.unit)
+    sizes = jnp.stack([jnp.abs(x), own, size, jnp.minimum(size, 1)])
+    norms = model.jacobian.row_norms_for(sizes)
+    most = jnp.maximum(norms[0], problem.by_precision(*_STEEP))
+    _, own_terms, terms, modest_terms = jnp.minimum(norms, most)
+
+    typical = scales.objective / scales.unit
+    opposed = jnp.minimum(model.jacobian.column_norms(multipliers), _OPPOSED * typical)
+    residual = jnp.where(model.room.is_held(jnp.zeros_like(x), slope), 0, slope)
+    stationarity = _share(residual, typical + opposed)
+    vanishing = 0.1 * problem.eps**0.5 * scales.objective
+    negligible = problem.eps * (dot(jnp.abs(model.gradient), jnp.abs(x)) + vanishing)
+
+    def test(allowed: _Tolerances, size: Array, terms: Array) -> tuple[Array, Array]:
+        error = jnp.maximum(
+            _share(gaps, terms) / allowed.feasibility, stationarity / allowed.stationarity
+        )
+        # Among many equal minima the step is not tiny, but it promises nothing.
+        flat = jnp.abs(dot(slope, step)) <= allowed.promise * negligible
+        return error, (error <= 1) & (flat | (_share(step, size) <= allowed.step))
+
+    strictly, loosely = test(strict, own, own_terms), test(loose, size, terms)
+    # A run that is still moving must not excuse a violation by having gone far.
+    _, settled = test(loose, size, modest_terms)
+    resting = (progress.idle >= _AT_REST) & (strictly[0] >= progress.record / 2)
+    error, final = select(resting | (settled & (progress.settled >= _SETTLED)), loosely, strictly)
+    return Verdict(
+        dual=Dual(values, multipliers, pull, active, loose.feasibility * terms),
+        error=strictly[0],
+        stationary=error <= 1,
+        final=final,
+        settled=settled,
+        feasible=_share(violated, terms) <= loose.feasibility,
+        rounding=strict.feasibility * own_terms,
+        noise=4 * problem.eps * (scales.objective + dot(jnp.abs(multipliers), terms)),
+        negligible=negligible,
     )
