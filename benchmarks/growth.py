@@ -50,7 +50,7 @@ def method(name, quick):
 
 
 def packing(n, quick):
-    """Circles of radius ½ that cover 40% of a square. Each must avoid a few others.
+    """GENCAN on circles of radius ½ that cover 40% of a square. Each must avoid a few others.
 
     Those are drawn at random from the ones that start near it, so that many do overlap.
     """
@@ -66,7 +66,8 @@ def packing(n, quick):
         return jnp.sum(jnp.maximum(0, 1 - jnp.sqrt(squared + 1e-30)) ** 2)
 
     def solve(start, others):
-        return bx.minimize(overlap, start, (others,), bounds=bx.Box(0.5, side - 0.5), tol=speed.TOL)
+        box = bx.Box(0.5, side - 0.5)
+        return bx.minimize(overlap, start, (others,), bounds=box, method="gencan", tol=speed.TOL)
 
     call, memory = _build(solve, start, others)
     elapsed, result = seconds(call)

@@ -8,6 +8,7 @@ from jax import Array, lax
 from boxopt_jax._core.problem import Counts, Point, Problem
 from boxopt_jax._core.trees import dot, select
 from boxopt_jax._numerics.progress import newton_decrease
+from boxopt_jax._numerics.trials import try_point
 
 _SAFEGUARDS = (0.1, 0.9)  # σ₁ and σ₂
 _FEWEST_REDUCTIONS = 4  # before a negligible step counts as a failure
@@ -23,6 +24,7 @@ class Search(NamedTuple):
     gain: Array  # by how much f fell from the start to `point`
     trials: Array
     accepted: Array
+    has_gradient: Array  # whether `point` has
 
 
 def resolution(problem: Problem) -> float:
@@ -57,10 +59,13 @@ def backtrack(
     slack: Array | float = 0.0,
     lenient: Array | bool = False,
     clip: bool = False,
+    defer: Array | None = None,
 ) -> Search:
     """Shorten α from `length` until f(x + αd) ≤ f(x) + slack + armijo·α·gᵀd.
 
-    If `lenient`, the first trial needs only to lower f. `clip` is that of `shorten`.
+    If `lenient`, the first trial needs only to lower f. `clip` is that of `shorten`. Without
+    `defer`, every trial gets its gradient. With it, only the accepted one does, and where `defer`
+    holds, an accepted first trial leaves its gradient, and an evaluation for it, to the caller.
     """
 
     def unfinished(state: tuple[Search, Array]) -> Array:
@@ -70,12 +75,22 @@ def backtrack(
     def attempt(state: tuple[Search, Array]) -> tuple[Search, Array]:
         search, _ = state
         x = problem.box.move(start.x, direction, search.length)
-        trial, counts = problem.evaluate(x, search.counts)
-        step = trial.x - start.x
-        slope, gain = dot(start.gradient, step), newton_decrease(problem, start, trial)
-        moved = jnp.any(step != 0)
-        enough = (gain + slack >= -armijo * slope) & (gain + slack > 0)
-        accepted = moved & (enough | (lenient & (search.trials == 0) & (gain > 0)))
+        step = problem.feasible(x) - start.x
+        slope, moved = dot(start.gradient, step), jnp.any(step != 0)
+
+        def passes(gain: Array) -> Array:
+            enough = (gain + slack >= -armijo * slope) & (gain + slack > 0)
+            return moved & (enough | (lenient & (search.trials == 0) & (gain > 0)))
+
+        if defer is None:
+            trial, counts = problem.evaluate(x, search.counts)
+            gain, has_gradient = newton_decrease(problem, start, trial), jnp.asarray(True)
+        else:
+            later = defer & (search.trials == 0) & problem.affords(search.counts, 2)
+            (trial, gain, has_gradient), counts = try_point(
+                problem, start, x, search.counts, lambda gain: passes(gain) & ~later
+            )
+        accepted = passes(gain)
         failed = (search.trials >= _FEWEST_REDUCTIONS) & is_negligible(problem, step, start.x)
         search = Search(
             select(accepted, trial, start),
@@ -84,9 +99,10 @@ def backtrack(
             jnp.where(accepted, gain, 0),
             search.trials + 1,
             accepted,
+            has_gradient | ~accepted,
         )
         return search, failed | ~moved | (search.trials >= _MOST_TRIALS)
 
     no, first = jnp.asarray(False), jnp.asarray(length, problem.dtype)
-    search = Search(start, counts, first, jnp.zeros_like(first), jnp.int32(0), no)
+    search = Search(start, counts, first, jnp.zeros_like(first), jnp.int32(0), no, ~no)
     return lax.while_loop(unfinished, attempt, (search, no))[0]

@@ -18,13 +18,13 @@ NEWTON_STEP = -np.linalg.solve(MATRIX, VECTOR)
 
 
 @jax.jit(static_argnames="exact")
-def _direction(start, radius, exact):
-    return newton.direction(*start, newton.Rules(radius, 1e-12, 20, 1e-6, exact))
+def _direction(start, radius, limits, exact):
+    return newton.direction(*start, newton.Rules(radius, *limits, exact))
 
 
-def direction(matrix=MATRIX, lower=-np.inf, radius=1e3, exact=True):
+def direction(matrix=MATRIX, lower=-np.inf, radius=1e3, exact=True, limits=(1e-12, 20, 1e-6)):
     start = flat_problem(quadratic, np.zeros(8), (matrix, VECTOR), np.broadcast_to(lower, 8))
-    step, blocked, counts = _direction(start, radius, exact)
+    step, blocked, counts = _direction(start, radius, limits, exact)
     return np.asarray(step), blocked, counts
 
 
@@ -50,6 +50,22 @@ def test_the_direction_stops_on_the_sphere_or_on_the_box():
 def test_negative_curvature_is_followed_to_the_sphere():
     step, _, _ = direction(-MATRIX, radius=2.0)
     np.testing.assert_allclose(step, -2 * VECTOR / np.linalg.norm(VECTOR))
+
+
+def test_negative_curvature_is_also_followed_after_the_first_step():
+    matrix = MATRIX - 3 * np.eye(8)
+    assert VECTOR @ matrix @ VECTOR > 0
+    np.testing.assert_allclose(np.linalg.norm(direction(matrix, radius=50.0)[0]), 50)
+
+
+@pytest.mark.parametrize(("tolerance", "most", "products"), [(0.99, 20, 4), (1e-12, 2, 2)])
+def test_the_tolerance_ends_the_products_from_the_fourth_on(tolerance, most, products):
+    assert direction(limits=(tolerance, most, 1e-6))[2].nhev == products
+
+
+def test_the_direction_keeps_its_angle_to_the_gradient():
+    cosine = lambda step: -step @ VECTOR / np.linalg.norm(step) / np.linalg.norm(VECTOR)
+    assert cosine(NEWTON_STEP) < 0.9 <= cosine(direction(limits=(1e-12, 20, 0.9))[0])
 
 
 @pytest.mark.parametrize(

@@ -65,6 +65,7 @@ class _Memory(NamedTuple):
     radius: Array  # Δ
     first_norm: Array  # ‖g_P(x₀)‖
     face_failed: Array  # whether the search within the face has just failed
+    met_infinite_slope: Array  # at a finite value; a step to a bound then takes its gradient
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,7 +77,8 @@ class _Iteration(LearningStage):
         x, gradient = run.point.x, run.point.gradient
         radius = jnp.maximum(self.options.min_radius, _FIRST_RADIUS * jnp.maximum(1, norm(x)))
         first_norm = norm(problem.box.projected_gradient(x, gradient))
-        return _Memory(jnp.zeros_like(radius), radius, first_norm, jnp.asarray(False))
+        no = jnp.asarray(False)
+        return _Memory(jnp.zeros_like(radius), radius, first_norm, no, no)
 
     def step(self, problem: Problem, run: Run, memory: _Memory) -> tuple[Run, _Memory]:
         options, box, here = self.options, problem.box, run.point
@@ -101,22 +103,28 @@ class _Iteration(LearningStage):
         boundary = step_to_boundary(problem, here.x, direction)  # α_max
         first = jnp.where(blocked, boundary, 1)
         search = backtrack(
-            problem, here, counts, direction, armijo=options.armijo, length=first, lenient=blocked
+            problem,
+            here,
+            counts,
+            direction,
+            armijo=options.armijo,
+            length=first,
+            lenient=blocked,
+            defer=blocked & ~memory.met_infinite_slope,
         )
         slope, slope_left = dot(here.gradient, direction), dot(search.point.gradient, direction)
         steep = slope_left < options.slope_threshold * slope  # condition (4) fails
         extend = stay & search.accepted & (search.trials == 1) & (blocked | steep)
-        search = extrapolate(
-            problem.paused(extend), here.x, direction, search, boundary, options.extrapolation
+        there, counts = extrapolate(
+            problem.paused(extend), here, direction, search, boundary, options.extrapolation
         )
 
-        run = run._replace(counts=search.counts).advance(search.point, search.accepted)
-        radius = jnp.maximum(options.min_radius, _RADIUS_GROWTH * norm(search.point.x - here.x))
+        accepted = search.accepted & there.usable
+        run = run._replace(counts=counts).advance(there, accepted)
         memory = memory._replace(
-            curvature=jnp.where(
-                search.accepted, spectral.coefficient(here, search.point), memory.curvature
-            ),
-            radius=radius,
-            face_failed=~search.accepted,
+            curvature=jnp.where(accepted, spectral.coefficient(here, there), memory.curvature),
+            radius=jnp.maximum(options.min_radius, _RADIUS_GROWTH * norm(run.point.x - here.x)),
+            face_failed=~accepted,
+            met_infinite_slope=memory.met_infinite_slope | ~there.usable,
         )
-        return run.end(Status.STALLED, ~search.accepted & ~stay), memory
+        return run.end(Status.STALLED, ~accepted & ~stay), memory

@@ -1,14 +1,24 @@
 """Step 3 of Algorithm 2.1: extend a step along the projected path, to meet many bounds at once."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array, lax
 
-from boxopt_jax._core.problem import Problem
-from boxopt_jax._core.trees import select
+from boxopt_jax._core.problem import Counts, Point, Problem
+from boxopt_jax._core.trees import select, when
 from boxopt_jax._numerics.backtracking import Search, is_negligible, resolution
-from boxopt_jax._numerics.progress import decrease
+from boxopt_jax._numerics.trials import Trial, try_point
 
-_MOST_EXTENSIONS = 100
+_MOST_EXTENSIONS = 100  # as in the authors' implementation
+
+
+class _Extension(NamedTuple):
+    lowest: Trial
+    length: Array  # α of `lowest`
+    counts: Counts
+    number: Array
+    falling: Array
 
 
 def step_to_boundary(problem: Problem, x: Array, direction: Array) -> Array:
@@ -17,29 +27,39 @@ def step_to_boundary(problem: Problem, x: Array, direction: Array) -> Array:
 
 
 def extrapolate(
-    problem: Problem, x: Array, direction: Array, search: Search, boundary: Array, factor: float
-) -> Search:
-    """Multiply the accepted step from `x` by `factor` for as long as f falls."""
+    problem: Problem, start: Point, direction: Array, search: Search, boundary: Array, factor: float
+) -> tuple[Point, Counts]:
+    """Multiply the accepted step by `factor` for as long as f falls.
 
-    def next_trial(search: Search) -> tuple[Array, Array]:
-        longer = factor * search.length
-        length = jnp.where(search.length < boundary, jnp.minimum(longer, boundary), longer)  # 3.1
-        return length, problem.box.move(x, direction, length)
+    Only the last point gets a gradient. If that is unusable, the accepted step stands, provided
+    that it has one.
+    """
 
-    def unfinished(state: tuple[Search, Array]) -> Array:
-        search, falling = state
-        shift = next_trial(search)[1] - search.point.x
-        spent = (search.length >= boundary) & is_negligible(problem, shift, search.point.x)  # 3.2
-        allowed = (search.trials <= _MOST_EXTENSIONS) & problem.affords(search.counts)
-        return falling & ~spent & allowed
+    def next_trial(state: _Extension) -> tuple[Array, Array]:
+        longer = factor * state.length
+        length = jnp.where(state.length < boundary, jnp.minimum(longer, boundary), longer)  # 3.1
+        return length, problem.box.move(start.x, direction, length)
 
-    def extend(state: tuple[Search, Array]) -> tuple[Search, Array]:
-        search, _ = state
-        length, target = next_trial(search)
-        trial, counts = problem.evaluate(target, search.counts)
-        gain = decrease(problem, search.point, trial)
-        further = search._replace(point=trial, length=length, gain=search.gain + gain)
-        search = select(gain > 0, further, search)  # 3.3
-        return search._replace(counts=counts, trials=search.trials + 1), gain > 0
+    def unfinished(state: _Extension) -> Array:
+        x = state.lowest.point.x
+        shift = next_trial(state)[1] - x
+        spent = (state.length >= boundary) & is_negligible(problem, shift, x)  # 3.2
+        allowed = (state.number < _MOST_EXTENSIONS) & problem.affords(state.counts, 2)
+        return state.falling & ~spent & allowed
 
-    return lax.while_loop(unfinished, extend, (search, jnp.asarray(True)))[0]
+    def extend(state: _Extension) -> _Extension:
+        length, x = next_trial(state)
+        trial, counts = try_point(problem, start, x, state.counts, lambda _: jnp.asarray(False))
+        falling = trial.gain > state.lowest.gain  # 3.3
+        lowest, length = select(falling, (trial, length), (state.lowest, state.length))
+        return _Extension(lowest, length, counts, state.number + 1, falling)
+
+    accepted = Trial(search.point, search.gain, search.has_gradient)
+    first = _Extension(accepted, search.length, search.counts, jnp.int32(0), jnp.asarray(True))
+    last = lax.while_loop(unfinished, extend, first)
+    point, counts = when(
+        ~last.lowest.has_gradient,
+        lambda state: problem.evaluate(state[0].x, state[1]),
+        (last.lowest.point, last.counts),
+    )
+    return select(point.usable | ~search.has_gradient, point, search.point), counts
