@@ -12,20 +12,21 @@ from tests.flat_problems import (
     largest_array,
     quadratic,
     random_quadratic,
+    run_at,
 )
 
 MATRIX, VECTOR = random_quadratic(8, seed=2)
 
 
-def start():
-    return flat_problem(quadratic, np.zeros(8), (MATRIX, VECTOR), -0.02, 1.0)
+def start(matrix=MATRIX, lower=-0.02):
+    return flat_problem(quadratic, np.zeros(8), (matrix, VECTOR), lower, 1.0)
 
 
 @jax.jit
-def solve_subproblem(problem, point, counts, radius, norm, rules):
+def solve_subproblem(problem, point, counts, radius, norm, rules, start=(0.0,) * 8):
     model, _ = quadratic_model(problem, point, counts, first_eigenvector(problem), False)
     model = model._replace(norm=norm)
-    return subproblem.solve(problem, model, counts, radius, jnp.zeros(8), rules)
+    return subproblem.solve(problem, model, counts, radius, jnp.array(start), rules)
 
 
 def test_one_inner_step_is_one_product_and_one_clip():
@@ -41,7 +42,53 @@ def test_the_subproblem_is_solved_even_if_the_norm_is_underestimated(norm):
     expected = box_minimum(MATRIX, VECTOR, -0.02, 0.1)
     np.testing.assert_allclose(found.step, expected, atol=1e-9)
     np.testing.assert_allclose(found.gain, -quadratic(expected, MATRIX, VECTOR))
-    assert found.gain >= found.rho * expected @ expected / (2 * 3000)  # inequality (8)
+
+
+@pytest.mark.parametrize("steps", [1, 2, 5])
+def test_inequality_8_holds_before_convergence_and_is_sharp_for_one_step(steps):
+    rules, shares = subproblem.Rules(steps, 0.0, 1.0, 2.0), []
+    for matrix in (MATRIX, MATRIX - 15 * np.eye(8), 30 * np.eye(8)):
+        found = solve_subproblem(*start(matrix, -1.0), 1.0, 30.0, rules)
+        step = np.asarray(found.step)
+        shares.append(-quadratic(step, matrix, VECTOR) / (found.rho * step @ step / (2 * steps)))
+    assert min(shares) >= 1
+    assert steps > 1 or min(shares) < 1.02
+
+
+def test_an_inner_step_that_only_swings_across_the_minimum_is_repeated():
+    # With ρ = 15.3 the step would end at 1.96 times the minimiser, where the model is still lower.
+    rho = 30 + 0.1 * np.abs(VECTOR).max()
+    rules = subproblem.Rules(1, 0.0, 15.3 / rho, 2.0)
+    found = solve_subproblem(*start(30 * np.eye(8), -1.0), 1.0, 30.0, rules)
+    np.testing.assert_allclose(found.step, -VECTOR / 30.6)
+
+
+def test_the_inner_iteration_ends_at_its_tolerance():
+    found = solve_subproblem(*start(lower=-1.0), 1.0, 30.0, subproblem.Rules(300, 0.1, 1.0, 2.0))
+    left = np.abs(MATRIX @ found.step + VECTOR).max() / np.abs(VECTOR).max()
+    assert 0.09 < left <= 0.1
+
+
+(ONE_INNER_STEP,) = bx.TRDC(inner_iterations=1, first_rho=1.0, dense_limit=0)._stages(None)
+
+
+@jax.jit
+def iterate(problem, run, radius, last_step):
+    memory = ONE_INNER_STEP.init(problem, run)._replace(radius=radius, step=last_step)
+    return ONE_INNER_STEP.step(problem, run, memory)
+
+
+@pytest.mark.parametrize("useful", [True, False])
+def test_the_subproblem_starts_from_the_last_step_unless_that_leads_uphill(useful):
+    diagonal = np.array([30.0, *[1] * 7])
+    problem, point, counts = start(np.diag(diagonal), -1.0)
+    last = (-2 if useful else 2) * VECTOR / diagonal
+    run, memory = iterate(problem, run_at(point, counts), 0.1, last)
+    first = np.clip(last, -0.1, 0.1) * useful
+    rho = 30 + np.abs(VECTOR).max()
+    expected = np.clip(first - (diagonal * first + VECTOR) / rho, -0.1, 0.1)
+    np.testing.assert_allclose(run.point.x, expected, atol=1e-3)
+    np.testing.assert_array_equal(memory.step, run.point.x)
 
 
 @pytest.mark.parametrize(("dense", "products"), [(True, 8), (False, 2)])
@@ -95,6 +142,14 @@ def test_only_the_second_ratio_keeps_the_radius_after_a_step_that_the_model_over
     np.testing.assert_allclose(by_model, np.hypot(1, [*path, 0.01]))
     np.testing.assert_allclose(by_bound[:3], np.hypot(1, path))
     assert by_bound[3] > np.hypot(1, 0.9)
+
+
+def test_a_rejected_step_is_not_tried_again():
+    # Newton's step from 1.2 is 2.9 long and raises f. Half of it is taken, not half of the radius.
+    method = bx.TRDC(first_radius=100.0, inner_tol=1e-9)
+    result = bx.minimize(hyperbola, [1.2], bounds=(-10, 10), method=method, tol=0.0, max_iter=1)
+    np.testing.assert_allclose(result.x, 1.2 - (1.2 + 1.2**3) / 2)
+    assert result.nfev == 3
 
 
 def test_memory_is_linear_in_n():
