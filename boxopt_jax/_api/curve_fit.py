@@ -93,7 +93,9 @@ def curve_fit(
         checked_count("chunk_size", chunk_size, 1)
     omit_nan, counts = nan_policy == "omit", loss == "poisson"
     limits = {"tol": tol, "max_iter": max_iter, "max_evals": max_evals}
-    request = Request(model, constraints, False, False, ad_mode, equalities=equalities, **limits)
+    request = Request(
+        model, constraints, False, False, ad_mode, equalities=equalities, method=method, **limits
+    )
     fit = FitRequest(request, bounds, f_scale, confidence)
     data = curve_data.observe(y, sigma)
     if counts and (sigma is not None or jnp.iscomplexobj(data.y)):

@@ -19,7 +19,7 @@ from boxopt_jax._core.problem import FlatBox, Limits, Problem
 from boxopt_jax._core.run import Method
 from boxopt_jax._engine.loop import Plan
 from boxopt_jax._engine.observers import Observer
-from boxopt_jax._methods import resolve
+from boxopt_jax._methods import planned_work, resolve
 from boxopt_jax._tracing import meshes
 from boxopt_jax._tracing.leaves import PyTree, is_float, is_numeric, is_traced
 from boxopt_jax._tracing.program import Program, trace, trace_all
@@ -67,6 +67,7 @@ class Request:
     max_evals: Any
     has_squares: bool = False  # whether `fun` returns its usual output and `Squares`, as a pair
     equalities: Callable[..., Any] | None = None
+    method: str | Method = "auto"  # on which the default caps depend
 
     def __post_init__(self) -> None:
         if not callable(self.fun):
@@ -127,7 +128,8 @@ class Request:
         """The tolerance and the caps, for this many variables."""
         caps = [self.max_iter, self.max_evals]
         if all(cap is None for cap in caps):
-            caps = [15_000 + 10 * size, 50_000 + 100 * size]
+            work = planned_work(resolve(self.method, self.constrained), size)
+            caps = [15_000 + 10 * size, 50_000 + 100 * size + work]
         caps = [_NO_LIMIT if cap is None else cap for cap in caps]
         caps = [cap if is_traced(cap) else np.int32(min(float(cap), _NO_LIMIT)) for cap in caps]
         tol: Any = self.tol if self.tol is None or is_traced(self.tol) else float(self.tol)

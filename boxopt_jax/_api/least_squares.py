@@ -70,7 +70,14 @@ def least_squares(
     f_scale = check_loss(loss, f_scale, [name for name in LOSSES if name != "poisson"])
     limits = {"tol": tol, "max_iter": max_iter, "max_evals": max_evals}
     request = Request(
-        residuals, constraints, has_aux, False, ad_mode, equalities=equalities, **limits
+        residuals,
+        constraints,
+        has_aux,
+        False,
+        ad_mode,
+        equalities=equalities,
+        method=method,
+        **limits,
     )
     plan = make_plan(method, request.constrained, history, callback, progress, lanes, starts)
     fit = FitRequest(request, bounds, f_scale, confidence)

@@ -64,7 +64,8 @@ def minimize(
             does not depend on the scale or offset of f, the units of x or the dtype.
         max_iter: A cap on `nit`.
         max_evals: A cap on `nfev + nhev`. The start is always evaluated. If neither cap is given,
-            they are 15,000 + 10n and 50,000 + 100n. The caps and `tol` may be traced.
+            they are 15,000 + 10n and 50,000 + 100n, the second more for NOONTIME and TRDC. The caps
+            and `tol` may be traced.
         has_aux: Whether `fun` returns `(value, aux)`.
         value_and_grad: Whether `fun` returns its usual output and the gradient, as a pair.
         ad_mode: `"forward"` for an objective that allows only forward-mode differentiation.
@@ -94,6 +95,7 @@ def minimize(
         max_iter,
         max_evals,
         equalities=equalities,
+        method=method,
     )
     plan = make_plan(method, request.constrained, history, callback, progress, lanes, starts)
     objective, inputs, others = request.translate(x0, args, bounds)

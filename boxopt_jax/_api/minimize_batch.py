@@ -69,6 +69,7 @@ def minimize_batch(
         max_iter,
         max_evals,
         equalities=equalities,
+        method=method,
     )
     plan = make_plan(method, request.constrained, history, callback, lanes=lanes, starts=starts)
     batch = Batch.of((as_parameters(x0), args, bounds), in_axes)

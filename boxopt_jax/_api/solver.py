@@ -132,6 +132,7 @@ def solver(
         max_iter,
         max_evals,
         equalities=equalities,
+        method=method,
     )
     plan = make_plan(method, request.constrained, history)
     if isinstance(plan.method, Auto):

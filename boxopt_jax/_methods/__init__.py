@@ -43,3 +43,8 @@ def resolve(method: str | Method, constrained: bool) -> Method:
     if isinstance(method, AUGLAG) and not constrained:
         return Auto()  # the augmented Lagrangian is then f itself
     return method
+
+
+def planned_work(method: Method, size: int) -> int:
+    """What a method whose every iteration takes many products adds to the default `max_evals`."""
+    return method._planned_work(size) if isinstance(method, NOONTIME | TRDC) else 0

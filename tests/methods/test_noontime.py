@@ -11,6 +11,7 @@ from boxopt_jax._core.problem import FlatBox
 from boxopt_jax._methods.noontime.directions import by_factors
 from boxopt_jax._methods.noontime.shift import spectral_shift
 from boxopt_jax._numerics.cauchy import cauchy_point
+from tests.flat_problems import random_quadratic
 
 
 def examples(x, which):
@@ -34,11 +35,14 @@ def test_the_search_makes_newton_converge_where_full_steps_diverge():
 
 @pytest.mark.parametrize(
     ("start", "answer"),
-    [((1, 0), (0, 0)), ((-1, -1), (-3, -3)), ((1, 1), (0, 0)), ((1, -1), (0, -3))],
+    [((1, 0), (0, 0)), ((-1, -1), (-3, -3)), ((1, 1), (0, 0)), ((1, -1), (-3, -3))],
     ids=["singular", "negative definite", "positive definite", "indefinite"],
 )
 def test_each_kind_of_hessian_leads_downhill_to_a_stationary_point(start, answer):
-    """Section 2.7.1.1. From the right, Newton's method halves x towards the inflection at 0."""
+    """Section 2.7.1.1. From the right, Newton's method halves x towards the inflection at 0.
+
+    Only a step that is extended beyond a bound carries x past it.
+    """
     result = solve(1, start, [-3, -3], [3, 3])
     assert result.success
     np.testing.assert_allclose(result.x, answer, atol=1e-4)
@@ -73,6 +77,53 @@ def test_the_direction_solves_the_subspace_problem_within_its_bounds(seed):
     bounds = (lower[free], upper[free])
     cauchy[free] = scipy.optimize.lsq_linear(factor[:, free], rest, bounds, method="bvls").x
     np.testing.assert_allclose(direction, cauchy, atol=1e-10)
+
+
+def test_the_subspace_problem_is_solved_at_a_condition_of_a_million():
+    for seed in range(60):
+        rng = np.random.default_rng(seed)
+        hessian, gradient = random_quadratic(30, seed, condition=1e6)
+        lower, upper = -rng.random(30) * 0.1, rng.random(30) * 0.1
+        found = both_points(hessian, gradient, FlatBox(lower, upper))
+        (step, free, _), direction = jax.tree.map(np.array, found)
+        factor = np.linalg.cholesky(hessian).T
+        rest = -np.linalg.solve(factor.T, gradient) - factor[:, ~free] @ step[~free]
+        options = {"method": "bvls", "tol": 1e-14, "max_iter": 1000}
+        bounds = (lower[free], upper[free])
+        step[free] = scipy.optimize.lsq_linear(factor[:, free], rest, bounds, **options).x
+        np.testing.assert_allclose(direction, step, atol=1e-9)
+
+
+def test_many_bounds_of_an_indefinite_quadratic_are_met_in_one_iteration():
+    """A search that ends at the first bound needs an iteration for each of the 50."""
+    curvatures = np.arange(100) - 49.5
+    fun = lambda x: jnp.sum(curvatures * x**2 / 2 + x)
+    result = bx.minimize(fun, np.full(100, 3.0), bounds=(-1e3, 1e3), method="noontime", tol=1e-8)
+    np.testing.assert_allclose(result.x, np.where(curvatures < 0, 1e3, -1 / curvatures))
+    assert result.nit < 25
+
+
+def test_a_singular_hessian_does_not_keep_the_steps_short_far_from_the_origin():
+    fun = lambda x: (x[0] + x[1]) ** 2 + 10 * x[2] ** 2 + 100 * x[3] ** 2
+    result = bx.minimize(fun, np.full(4, 1e7), method="noontime", tol=1e-6, max_iter=12)
+    assert result.success
+
+
+def test_a_large_hessian_is_shifted_by_its_least_eigenvalue():
+    curvatures = np.linspace(-2, 5, 1001)
+    fun = lambda x: jnp.sum(curvatures * x**2 / 2 + x + x**4 / 4)
+    result = bx.minimize(fun, np.zeros(1001), method="noontime", max_iter=1)
+    shares = np.asarray(result.x) * -(curvatures + 2.2)
+    assert shares[0] > 0
+    np.testing.assert_allclose(shares, shares[0], rtol=1e-3)
+
+
+def test_the_default_cap_allows_the_iterations_of_the_thesis():
+    """Chained Rosenbrock takes nearly two iterations for each variable, each of n products."""
+    fun = lambda x: jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+    result = bx.minimize(fun, np.tile([-1.2, 1], 130), method="noontime", tol=1e-8)
+    assert result.success
+    assert result.nhev > 50_000 + 100 * 260
 
 
 def test_a_batch_of_quadratics_forms_each_hessian_once():

@@ -152,6 +152,13 @@ def test_a_rejected_step_is_not_tried_again():
     assert result.nfev == 3
 
 
+def test_the_default_cap_allows_the_iterations_of_the_paper():
+    fun = lambda x: jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+    result = bx.minimize(fun, np.tile([-1.2, 1], 100), method="trdc", tol=1e-8)
+    assert result.success
+    assert result.nhev > 50_000 + 100 * 200
+
+
 def test_memory_is_linear_in_n():
     assert largest_array("trdc", 1000) <= 2000
 

@@ -13,9 +13,9 @@ from boxopt_jax._core.run import LearningStage, Method, Run, Stage
 from boxopt_jax._core.status import Status
 from boxopt_jax._core.trees import dot
 from boxopt_jax._methods.gencan import newton
-from boxopt_jax._methods.gencan.extrapolation import extrapolate, step_to_boundary
 from boxopt_jax._numerics import spectral
 from boxopt_jax._numerics.backtracking import backtrack
+from boxopt_jax._numerics.extrapolation import extrapolate, step_to_boundary
 from boxopt_jax._numerics.norms import norm
 
 _FIRST_RADIUS = 0.1  # times max(1, ‖x₀‖)
@@ -100,8 +100,7 @@ class _Iteration(LearningStage):
         direction = jnp.where(stay, inner, spectral.direction(box, here, memory.curvature))
 
         # Algorithm 2.1. A spectral step shares only its backtracking.
-        boundary = step_to_boundary(problem, here.x, direction)  # α_max
-        first = jnp.where(blocked, boundary, 1)
+        first = jnp.where(blocked, step_to_boundary(problem, here.x, direction), 1)  # α_max
         search = backtrack(
             problem,
             here,
@@ -116,7 +115,7 @@ class _Iteration(LearningStage):
         steep = slope_left < options.slope_threshold * slope  # condition (4) fails
         extend = stay & search.accepted & (search.trials == 1) & (blocked | steep)
         there, counts = extrapolate(
-            problem.paused(extend), here, direction, search, boundary, options.extrapolation
+            problem.paused(extend), here, direction, search, options.extrapolation
         )
 
         accepted = search.accepted & there.usable

@@ -11,15 +11,18 @@ from boxopt_jax._core.options import require_between, require_count
 from boxopt_jax._core.problem import Counts, FlatBox, Problem
 from boxopt_jax._core.run import Method, Run, Stage
 from boxopt_jax._core.status import Status
-from boxopt_jax._core.trees import when
+from boxopt_jax._core.trees import dot, when
 from boxopt_jax._methods.noontime import directions
-from boxopt_jax._methods.noontime.shift import is_definite, spectral_shift
+from boxopt_jax._methods.noontime.shift import is_definite, least_curvature, spectral_shift
 from boxopt_jax._numerics import dense, wolfe
-from boxopt_jax._numerics.compact import first_scale
+from boxopt_jax._numerics.backtracking import Search
+from boxopt_jax._numerics.extrapolation import extrapolate
+from boxopt_jax._numerics.progress import decrease
 
 _FACTORED = 1000  # the largest n at which several Cholesky factors per iteration are affordable
 _LEAST_PRODUCTS = 3  # one piece of the Cauchy search, and the reduced gradient
-_LONGEST = 1e3  # δ keeps a step along a flat direction within this many first steps
+_EXTENSION = 2.0  # GENCAN's factor
+_ITERATIONS = 5000  # k_max of section 3.1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,6 +49,10 @@ class NOONTIME(Method):
         require_between(self, 0, 1, "flatness")
         require_between(self, 0, self.flatness, "sufficient_decrease")
 
+    def _planned_work(self, size: int) -> int:
+        """The Hessian products of the thesis's limit on iterations."""
+        return _ITERATIONS * size
+
     def _stages(self, problem: Problem) -> tuple[Stage, ...]:
         if problem.size > self.max_size:
             raise ValueError(
@@ -71,6 +78,12 @@ class _Iteration(Stage):
             options.sufficient_decrease, options.flatness, options.max_search
         )
         point, counts, length, _ = wolfe.search(problem, here, run.counts, direction, conditions)
+        # A search that the box ends while (2.6) still fails goes on along the projected path.
+        steep = dot(point.gradient, direction) < options.flatness * dot(here.gradient, direction)
+        extend = steep & (length >= jnp.maximum(1, box.max_step(here.x, direction)))
+        gain, yes = decrease(problem, here, point), jnp.asarray(True)
+        found = Search(point, counts, length, gain, jnp.int32(1), accepted=yes, has_gradient=yes)
+        point, counts = extrapolate(problem.paused(extend), here, direction, found, _EXTENSION)
         run = run._replace(counts=counts).advance(point, length > 0)
         return run.end(Status.STALLED, length == 0), memory
 
@@ -111,7 +124,7 @@ class _Factored(_Iteration):
             return directions.by_factors(shifted, gradient, room)
 
         gradient = jnp.where(run.running & problem.affords(counts), run.point.gradient, 0)
-        flat = first_scale(problem, run.point) / _LONGEST
+        flat = least_curvature(problem, run.point)
         looped = solve if dense.is_small(problem.size) else dense.one_by_one(solve)
         return looped(hessian, gradient, room, flat), run._replace(counts=counts), memory
 
@@ -129,7 +142,7 @@ class _Iterative(_Iteration):
         self, problem: Problem, run: Run, room: FlatBox, memory: Any
     ) -> tuple[Array, Run, Any]:
         here, box = run.point, problem.box
-        movable, flat = ~box.is_held(here.x, here.gradient), first_scale(problem, here) / _LONGEST
+        movable, flat = ~box.is_held(here.x, here.gradient), least_curvature(problem, here)
 
         def examine(state: tuple[Array, Array, Counts]) -> tuple[Array, Array, Counts]:
             shift, convex, counts = state

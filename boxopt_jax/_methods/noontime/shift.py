@@ -3,10 +3,20 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from boxopt_jax._core.problem import Point, Problem
 from boxopt_jax._core.trees import largest, when
 from boxopt_jax._numerics import dense
+from boxopt_jax._numerics.compact import first_scale
+from boxopt_jax._numerics.norms import norm
 
 _ROUNDING = 8  # δ exceeds the error of the computed eigenvalues by about this factor
+_LONGEST = 1e3  # the line search can cut a step by this factor in one trial
+
+
+def least_curvature(problem: Problem, point: Point) -> Array:
+    """A δ that keeps a step along a flat direction within `_LONGEST` times ‖x‖ or a first step."""
+    gradient = jnp.where(problem.box.is_held(point.x, point.gradient), 0, point.gradient)
+    return jnp.fmin(first_scale(problem, point), norm(gradient) / norm(point.x)) / _LONGEST
 
 
 def is_definite(hessian: Array, among: Array) -> Array:

@@ -18,6 +18,7 @@ from boxopt_jax._numerics.progress import newton_decrease
 
 _SHRINK, _GROW = 0.5, 2.0  # γ₁ = γ₂ and γ₃ of section 4.1
 _MOST_TRIALS = 100  # in one iteration; each at least halves the radius
+_ITERATIONS = 1000  # maxiter of section 4.1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,6 +67,10 @@ class TRDC(Method):
         for name, below in (("shrink_ratio", "accept_ratio"), ("grow_ratio", "shrink_ratio")):
             holds = getattr(self, below) <= getattr(self, name) < 1
             require(self, name, holds, f"at least `{below}` and below 1")
+
+    def _planned_work(self, size: int) -> int:
+        """The Hessian products of the paper's limit on iterations."""
+        return _ITERATIONS * (size if size <= self.dense_limit else self.inner_iterations)
 
     def _stages(self, problem: Problem) -> tuple[Stage, ...]:
         return (_Iteration(self),)

@@ -1,4 +1,7 @@
-"""Step 3 of Algorithm 2.1: extend a step along the projected path, to meet many bounds at once."""
+"""Extend a step along the projected path, to meet many bounds at once.
+
+This is step 3 of Algorithm 2.1 of Birgin and Martínez (2002).
+"""
 
 from typing import NamedTuple
 
@@ -27,13 +30,14 @@ def step_to_boundary(problem: Problem, x: Array, direction: Array) -> Array:
 
 
 def extrapolate(
-    problem: Problem, start: Point, direction: Array, search: Search, boundary: Array, factor: float
+    problem: Problem, start: Point, direction: Array, search: Search, factor: float
 ) -> tuple[Point, Counts]:
     """Multiply the accepted step by `factor` for as long as f falls.
 
     Only the last point gets a gradient. If that is unusable, the accepted step stands, provided
     that it has one.
     """
+    boundary = step_to_boundary(problem, start.x, direction)
 
     def next_trial(state: _Extension) -> tuple[Array, Array]:
         longer = factor * state.length
