@@ -128,6 +128,19 @@ class Objective:
         """The number of elements in the largest array that one gradient computes."""
         return structure.footprint(self._gradient_jaxpr)
 
+    @property
+    def may_have_band(self) -> bool:
+        """Whether it is worth compiling the code that looks for a band in the Hessian, and uses it.
+
+        The factorisation is a scalar loop, and a band from differences of gradients is too rough.
+        """
+        possible = jax.default_backend() == "cpu" and self.second_order_mode is not None
+        return possible and not self._couples_densely
+
+    @functools.cached_property
+    def _couples_densely(self) -> bool:
+        return structure.has_dense_product(self._gradient_jaxpr)
+
     @functools.cached_property
     def aux_skeleton(self) -> Skeleton:
         """Rebuilds `aux` from its arrays."""

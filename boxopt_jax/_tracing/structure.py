@@ -17,6 +17,8 @@ LINEAR = frozenset({
     "tile", "transpose", "unstack", "cast_mesh_type", "pvary",
 })  # fmt: skip
 _PRODUCTS = frozenset({"conv_general_dilated", "dot_general", "mul"})
+_LARGE = 32  # rows and columns of a matrix that is more than a small block
+_NEARLY_SQUARE = 8  # a matrix of differences loses a row for each order
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:
@@ -103,6 +105,21 @@ def footprint(jaxpr: Any) -> int:
     """The number of elements in the largest array that is computed."""
     shapes = (getattr(v.aval, "shape", ()) for eqn in equations(jaxpr) for v in eqn.outvars)
     return max(map(math.prod, shapes), default=1)
+
+
+def has_dense_product(jaxpr: Any) -> bool:
+    """Whether it multiplies by a large matrix that is far from square, as a regression does.
+
+    One that is nearly square may be a matrix of differences, stored with its zeros.
+    """
+
+    def is_dense(atom: Any, summed: Sequence[int], batch: Sequence[int]) -> bool:
+        inner, outer = (math.prod(atom.aval.shape[i] for i in axes) for axes in (summed, batch))
+        own = atom.aval.size // max(1, inner * outer)
+        return min(inner, own) >= _LARGE and abs(inner - own) > _NEARLY_SQUARE
+
+    products = (eqn for eqn in equations(jaxpr) if eqn.primitive.name == "dot_general")
+    return any(any(map(is_dense, e.invars, *e.params["dimension_numbers"])) for e in products)
 
 
 def can_run(closed: Any) -> bool:

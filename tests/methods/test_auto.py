@@ -45,10 +45,7 @@ def test_larger_random_problems_reach_their_known_solutions(size):
     problems = stress.generate(0, 12, size, "float64")
     for p in map(stress.Instance._make, zip(*problems, strict=True)):
         result = bx.minimize(stress.objective, p.start, (p,), bounds=bx.Box(p.lower, p.upper))
-        if result.success:
-            assert stress.error(result.x, p) <= stress.allowed_error("float64")
-        else:  # without a matrix, wild units on top of such conditioning may be too much
-            assert size > 150 and np.linalg.cond(p.matrix) > 1e6 and np.ptp(p.unit) > 0
+        assert result.success and stress.error(result.x, p) <= stress.allowed_error("float64")
 
 
 def test_corrections_follow_a_curved_valley_in_few_iterations():

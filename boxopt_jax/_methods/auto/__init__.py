@@ -5,6 +5,7 @@ from typing import ClassVar
 
 from boxopt_jax._core.problem import Problem
 from boxopt_jax._core.run import Method, Stage
+from boxopt_jax._methods.auto import band_newton
 from boxopt_jax._methods.auto.dense_newton import DenseNewton
 from boxopt_jax._methods.auto.inverse_hessians import DenseInverse, LimitedInverse
 from boxopt_jax._methods.auto.projected_cg import ProjectedCG
@@ -26,6 +27,13 @@ class Auto(Method):
     """Begin with the quasi-Newton stage even on a quadratic, for a warm start to keep."""
 
     def _stages(self, problem: Problem) -> tuple[Stage, ...]:
+        stages = self._without_band(problem)
+        if problem.size <= _DENSE_NEWTON or not problem.objective.may_have_band:
+            return stages
+        cheap, newton = stages
+        return band_newton.UntilBand(cheap), band_newton.WithBand(newton)
+
+    def _without_band(self, problem: Problem) -> tuple[Stage, ...]:
         n = problem.size
         newton = DenseNewton() if n <= _DENSE_NEWTON else TruncatedNewton()
         if problem.objective.is_quadratic and not self.learns_curvature:

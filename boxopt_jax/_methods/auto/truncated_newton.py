@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from boxopt_jax._core.problem import Counts, Point, Problem
+from boxopt_jax._core.problem import Counts, FlatBox, Point, Problem
 from boxopt_jax._core.run import Run, Stage
 from boxopt_jax._core.trees import dot, largest, select
 from boxopt_jax._methods.auto import ending
@@ -19,6 +19,7 @@ from boxopt_jax._numerics.progress import Records, newton_decrease, retreat
 _ARMIJO = 1e-4
 _TRIALS = 40
 _TIGHT = 1e-3  # the least forcing term while all goes well
+_WALLS = 30  # restarts at a bound in one solve: more bounds than that are met by projection
 _RESCALE = 4 * PROBES  # products between two estimates of the scaling
 
 
@@ -29,14 +30,17 @@ class Region(NamedTuple):
     scaled_at: Array  # `nhev` when it was last estimated
     radius: Array  # bounds max |d_i| / scale_i
     forcing: Array  # the share of the gradient that conjugate gradients may leave
+    confined: Array  # whether they keep inside the box, since projecting their step has spoilt it
     meetings: Array  # with obstacles, so far
     records: Records
 
 
 class _Inner(NamedTuple):
     iterate: cg.Iterate
+    free: Array
+    walls: Array  # times that a bound was met
     counts: Counts
-    cut: Array  # whether the region's edge ended it
+    cut: Array  # whether the region's edge ended it, or too many bounds did
     unfinished: Array
 
 
@@ -63,12 +67,13 @@ class TruncatedNewton(Stage[Region]):
         x, forcing = run.point.x, jnp.asarray(0.1, problem.dtype)
         radius = jnp.maximum(1, largest(x))
         return Region(
-            jnp.ones_like(x),
-            run.counts.nhev,
-            radius,
-            forcing,
-            jnp.int32(0),
-            Records.start(run.point.value),
+            scale=jnp.ones_like(x),
+            scaled_at=run.counts.nhev,
+            radius=radius,
+            forcing=forcing,
+            confined=jnp.asarray(False),
+            meetings=jnp.int32(0),
+            records=Records.start(run.point.value),
         )
 
     def step(self, problem: Problem, run: Run, memory: Region) -> tuple[Run, Region]:
@@ -84,16 +89,16 @@ class TruncatedNewton(Stage[Region]):
         )
 
         gradient = jnp.where(free, here.gradient, 0)
-        inner = _direction(problem, product, gradient, counts, region)
+        inner = _direction(problem, product, here, counts, region)
         direction = inner.iterate.step
-        search = _search(problem, here, inner.counts, direction, region.meetings)
+        search = backtrack(problem, here, inner.counts, direction, region.meetings)
         run = run._replace(counts=search.counts).advance(search.point, search.accepted)
 
         whole = search.accepted & (search.number == 1)
         taken = search.length * largest(direction / scale)
         radius = jnp.where(whole, jnp.maximum(region.radius, 4 * taken), 2 * taken)
         # Eisenstat and Walker: solve as well as the model turned out to predict the gradient.
-        missed = scale * jnp.where(free, run.point.gradient - inner.iterate.residual, 0)
+        missed = scale * jnp.where(inner.free, run.point.gradient - inner.iterate.residual, 0)
         forcing = jnp.sqrt(dot(missed, missed) / dot(scale**2 * gradient, gradient))
         forcing = jnp.clip(jnp.nan_to_num(forcing), _TIGHT, 0.3)
         # A rough direction may lead into a wall of NaN, or nowhere, where the true one does not.
@@ -105,6 +110,10 @@ class TruncatedNewton(Stage[Region]):
             4 * region.radius, 4 * largest(jnp.maximum(jnp.abs(here.x), jnp.abs(direction)) / scale)
         )
         radius = jnp.where(search.blocked | ~search.accepted, wider, radius)
+        bent = jnp.any(problem.box.project(here.x + direction) != here.x + direction)
+        confined = jnp.where(
+            region.confined, (inner.walls > 0) & (inner.walls < _WALLS), bent & ~whole
+        )
         stuck = ~search.accepted & (region.forcing <= _TIGHT)
         records = region.records.update(run.point.value, run.optimality(problem))
         outcome = ending.Outcome(
@@ -117,20 +126,31 @@ class TruncatedNewton(Stage[Region]):
         run = ending.conclude_matrix_free(problem, run, outcome)
         run = search.obstacle.blame(problem, run)
         return run, region._replace(
-            radius=radius, forcing=forcing, meetings=search.obstacle.meetings, records=records
+            radius=radius,
+            forcing=forcing,
+            confined=confined,
+            meetings=search.obstacle.meetings,
+            records=records,
         )
 
 
 def _direction(
     problem: Problem,
     product: Callable[[Array], Array],
-    gradient: Array,
+    point: Point,
     counts: Counts,
     region: Region,
 ) -> _Inner:
-    """Steihaug's method, in a region that is a box."""
+    """Steihaug's method, in a region that is a box.
+
+    If confined, it holds each variable that meets a bound, and restarts (Conn, Gould and Toint,
+    1988).
+    """
     preconditioner, extent = region.scale**2, region.radius * region.scale
-    first = cg.start(gradient, preconditioner)
+    free = ~problem.box.is_held(point.x, point.gradient)
+    first = cg.start(jnp.where(free, point.gradient, 0), preconditioner)
+    # A little further, so that rounding cannot leave a variable short of its bound.
+    lower, upper = ((bound - point.x) * (1 + 8 * problem.eps) for bound in problem.box)
     # A long solve with a poor scaling is cut short, so that the scaling can improve.
     limit = counts.nhev + jnp.minimum(5 * problem.size, 2 * _RESCALE + 2 * counts.nhev)
 
@@ -138,21 +158,33 @@ def _direction(
         iterate, counts = state.iterate, state.counts.add(products=1)
         image = product(iterate.direction)
         curvature = dot(iterate.direction, image)
-        length = jnp.where(curvature > 0, iterate.energy / curvature, jnp.inf)
+        least = jnp.where(curvature > 0, iterate.energy / curvature, jnp.inf)
         room = extent - jnp.sign(iterate.direction) * iterate.step
+        walls = FlatBox(lower, upper).breakpoints(iterate.step, iterate.direction)
         edge = 1 / largest(iterate.direction / room)
-        iterate = cg.advance(iterate, image, jnp.minimum(length, edge), preconditioner)
-        unfinished = (length < edge) & (iterate.energy > region.forcing**2 * first.energy)
+        wall = jnp.where(region.confined, jnp.min(walls), jnp.inf)
+        length, met = jnp.minimum(jnp.minimum(least, edge), wall), wall < jnp.minimum(least, edge)
+        free = state.free & ~(met & (walls <= wall))
+        # An infinite energy before the step makes the new direction the steepest.
+        iterate = iterate._replace(
+            residual=jnp.where(free, iterate.residual, 0),
+            energy=jnp.where(met, jnp.inf, iterate.energy),
+        )
+        iterate = cg.advance(iterate, jnp.where(free, image, 0), length, preconditioner)
+        cut = (length >= edge) | (state.walls + met >= _WALLS)
+        unfinished = ~cut & (iterate.energy > region.forcing**2 * first.energy)
         if problem.limits.tol is not None:
             unfinished &= largest(iterate.residual) > 0.5 * problem.limits.tol
         unfinished &= (counts.nhev < limit) & problem.affords(counts, 2)
-        return _Inner(iterate, counts, length >= edge, unfinished)
+        return _Inner(iterate, free, state.walls + met, counts, cut, unfinished)
 
-    state = _Inner(first, counts, jnp.asarray(False), problem.affords(counts, 2))
+    state = _Inner(
+        first, free, jnp.int32(0), counts, jnp.asarray(False), problem.affords(counts, 2)
+    )
     return lax.while_loop(lambda state: state.unfinished, advance, state)
 
 
-def _search(
+def backtrack(
     problem: Problem, point: Point, counts: Counts, direction: Array, meetings: Array
 ) -> _Search:
     """Backtrack along the projected path."""

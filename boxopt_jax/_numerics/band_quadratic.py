@@ -1,0 +1,355 @@
+"""The least point of gᵀd + ½ dᵀ(H + λD)d in a box, where H is a band or close to one.
+
+The primal-dual active-set method (Hintermüller, Ito and Kunisch, 2002) is tried first, since from
+a good guess it ends in a solve or two. On a stiff problem it moves the edge of the active set by
+one variable at a time. Then a primal-dual interior method (Nocedal and Wright, 2006, section 16.6)
+finds that set, and the active-set method puts the answer exactly on its bounds. A model that is
+not trusted is solved only roughly, and the next one resumes the interior method where it stopped.
+
+An iteration of either solves with H plus a diagonal, by conjugate gradients that the band's
+factor preconditions. For an exact band that takes one product. The shift λ rises whenever such
+a system is not positive definite, as in Ipopt.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from boxopt_jax._core.trees import select, sums, when
+from boxopt_jax._numerics import banded
+from boxopt_jax._numerics.sparsity import Band
+
+_GUESS, _INTERIOR, _POLISH, _DONE = range(4)
+_SOLVES = 120  # three times what an interior method usually takes
+_PROGRESS = 0.7  # the active-set method goes on while its changes get fewer by this factor
+_CG_PRODUCTS = 50  # a band that needs more does not stand for the matrix
+_CG_ENERGY = 1e-6  # a solve ends with a step that gains less than this share of all
+_LEAST_SHIFT = 4  # rounding errors: enough to make a singular matrix definite
+_SHIFT_GROWTH = 8  # as in Ipopt
+_NEAR_GROWTH = (
+    2  # the same, around the shift of the last subproblem: a larger one shortens the step
+)
+_ROUGH = 0.2  # the share of the model's decrease that a rough solve may leave
+_BOUNDARY = 0.995  # the share of the way to a bound that an interior step may go
+_CENTRING = (0.02, 0.8)  # the range of σ, by which the barrier falls in one iteration
+_SLACK = 0.01  # the share of the model's decrease that ending on the bounds may cost
+
+Product = Callable[[Array], Array]
+
+
+class Model(NamedTuple):
+    """The subproblem, in the band's order."""
+
+    band: Band
+    gradient: Array
+    lower: Array  # of the step
+    upper: Array
+    scale: Array  # D, positive
+    noise: Array  # the rounding error of each slope
+    trusted: Array  # whether it deserves an exact solve, provided that it needs no shift
+
+
+class Start(NamedTuple):
+    """What one subproblem leaves for the next."""
+
+    sides: Array  # −1 or +1 for the variables that are held on a bound
+    duals: Array  # z, a row for the lower bounds and one for the upper; zero where there is none
+    barrier: Array  # μ, or zero unless the interior method is to resume
+    shift: Array
+
+    @classmethod
+    def cold(cls, size: int, dtype: Any) -> "Start":
+        zero = jnp.zeros((), dtype)
+        return cls(jnp.zeros(size, jnp.int8), jnp.zeros((2, size), dtype), zero, zero)
+
+
+class Solution(NamedTuple):
+    step: Array
+    reduction: Array  # that the model predicts
+    is_newton: Array  # whether the step solves the subproblem, with no shift to speak of
+    fits: Array  # whether the band was a good preconditioner
+    products: Array
+    start: Start
+
+
+class _State(NamedTuple):
+    step: Array  # d, which may lie outside the box
+    slopes: Array  # g + Hd
+    value: Array
+    inner: Array  # the last step of the interior method
+    sides: Array
+    slacks: Array  # s, shaped as the duals
+    duals: Array
+    barrier: Array
+    shift: Array
+    padding: Array  # a further shift of the factor alone, since a cut band may be indefinite
+    storage: Array  # for the factor
+    phase: Array
+    changes: Array  # of the active set, in the last iteration
+    solved: Array
+    fits: Array
+    solves: Array
+    products: Array
+
+
+def minimize(product: Product, model: Model, start: Start, allowed: Array) -> Solution:
+    """Solve in at most `allowed` products."""
+    band, g = model.band, model.gradient
+    zero = jnp.zeros((), g.dtype)
+    least_shift = zero + _LEAST_SHIFT * float(jnp.finfo(g.dtype).eps)
+
+    def raised(shift: Array) -> Array:
+        """A first failure resumes from a little below the last shift that was needed."""
+        near = (shift < _SHIFT_GROWTH * start.shift) & _is_shift(start.shift)
+        return jnp.maximum(jnp.where(near, _NEAR_GROWTH, _SHIFT_GROWTH) * shift, start.shift / 4)
+
+    def factorise(state: _State, diagonal: Array) -> tuple[_State, banded.Factor]:
+        def attempt(carry: tuple[Array, Array, banded.Factor]) -> tuple[Array, Array, Any]:
+            shift, padding, factor = carry
+            whole = diagonal + (shift + padding) * model.scale
+            factor = banded.cholesky(band.entries, band.width, whole, factor.entries)
+            higher = select(
+                band.exact, (raised(shift), padding), (shift, _SHIFT_GROWTH * (padding + shift))
+            )
+            return *select(factor.definite, (shift, padding), higher), factor
+
+        def failed(carry: tuple[Array, Array, banded.Factor]) -> Array:
+            return ~carry[2].definite & (carry[0] + carry[1] < 1 / least_shift)
+
+        blank = banded.Factor(state.storage, band.width, jnp.asarray(False))
+        shift, padding, factor = lax.while_loop(
+            failed, attempt, (state.shift, state.padding, blank)
+        )
+        return state._replace(shift=shift, padding=padding, storage=factor.entries), factor
+
+    def iterate(state: _State) -> _State:
+        interior = state.phase == _INTERIOR
+        diagonal, force = lax.cond(interior, _barrier, _penalty, model, state)
+        state, factor = factorise(state, diagonal)
+        most = jnp.where(band.exact, 1, jnp.minimum(_CG_PRODUCTS, allowed - state.products))
+        diagonal, rhs = diagonal + state.shift * model.scale, force - _shifted_slopes(model, state)
+        solve = _solve(product, factor, diagonal, rhs, most)
+        higher = jnp.maximum(raised(state.shift), state.padding)
+        state = state._replace(
+            shift=jnp.where(solve.definite, state.shift, higher),
+            fits=factor.definite & (solve.products < _CG_PRODUCTS),
+            solves=state.solves + 1,
+            products=state.products + solve.products,
+        )
+        # Unlike a `cond`, these update the state in place.
+        state = when(solve.definite & ~interior, lambda s: _active_set(model, s, solve), state)
+        state = when(solve.definite & interior, lambda s: _interior(model, s, solve), state)
+        return state
+
+    def unfinished(state: _State) -> Array:
+        within = (state.solves < _SOLVES) & (state.products < allowed)
+        return (state.phase != _DONE) & state.fits & within
+
+    zeros = jnp.zeros_like(g)
+    gaps, _ = _gaps(model, zeros)
+    first = _State(
+        step=zeros,
+        slopes=g,
+        value=zero,
+        inner=zeros,
+        sides=jnp.where(model.lower == model.upper, -1, start.sides),
+        slacks=jnp.where(gaps > 0, gaps, start.barrier / start.duals),
+        duals=start.duals,
+        barrier=start.barrier,
+        shift=least_shift,
+        padding=zero,
+        storage=jnp.zeros_like(band.entries),
+        phase=jnp.where(start.barrier > 0, _INTERIOR, _GUESS).astype(jnp.int32),
+        changes=zero + jnp.inf,
+        solved=jnp.asarray(False),
+        fits=jnp.asarray(True),
+        solves=jnp.int32(0),
+        products=jnp.int32(0),
+    )
+    last = lax.while_loop(unfinished, iterate, first)
+    was_rough = (last.phase == _DONE) & ~last.solved & (last.changes == jnp.inf)
+    return Solution(
+        step=jnp.clip(jnp.where(last.solved, last.step, last.inner), model.lower, model.upper),
+        reduction=-last.value,
+        is_newton=last.solved & ~_is_shift(last.shift),
+        fits=last.fits,
+        products=last.products,
+        start=Start(last.sides, last.duals, jnp.where(was_rough, last.barrier, 0), last.shift),
+    )
+
+
+def _is_shift(shift: Array) -> Array:
+    """Whether it is more than the rounding errors of a factorisation can call for."""
+    return shift > _SHIFT_GROWTH**2 * _LEAST_SHIFT * jnp.finfo(shift.dtype).eps
+
+
+class _Solve(NamedTuple):
+    solution: Array
+    image: Array  # of the solution under H alone
+    direction: Array
+    energy: Array
+    gained: Array  # twice the fall of the quadratic so far
+    unsolved: Array
+    definite: Array
+    products: Array
+
+
+def _solve(
+    product: Product, factor: banded.Factor, diagonal: Array, rhs: Array, most: Array
+) -> _Solve:
+    """(H + diag(diagonal))⁻¹ rhs by preconditioned conjugate gradients, in `most` products."""
+
+    def advance(state: _Solve) -> _Solve:
+        half = banded.solve_lower(factor, rhs - state.image - diagonal * state.solution)
+        (energy,) = sums(half * half)
+        direction = banded.solve_upper(factor, half) + energy / state.energy * state.direction
+        image = product(direction)
+        (curvature,) = sums(direction * (image + diagonal * direction))
+        length = jnp.where(energy > 0, energy / curvature, 0)
+        gained = state.gained + length * energy
+        return _Solve(
+            solution=state.solution + length * direction,
+            image=state.image + length * image,
+            direction=direction,
+            energy=energy,
+            gained=gained,
+            unsolved=length * energy > _CG_ENERGY * gained,
+            definite=(curvature > 0) | (energy == 0),
+            products=state.products + 1,
+        )
+
+    def unfinished(state: _Solve) -> Array:
+        return state.unsolved & state.definite & (state.products < most)
+
+    zeros, one, yes = jnp.zeros_like(rhs), jnp.ones((), rhs.dtype), jnp.asarray(True)
+    first = _Solve(zeros, zeros, zeros, one, 0 * one, yes, factor.definite, jnp.int32(0))
+    return lax.while_loop(unfinished, advance, first)
+
+
+def _shifted_slopes(model: Model, state: _State) -> Array:
+    return state.slopes + state.shift * model.scale * state.step
+
+
+def _values(model: Model, state: _State) -> tuple[Array, Array]:
+    """The terms of the model at the step, and of a bound on what projecting the step adds."""
+    slopes, cut = _shifted_slopes(model, state), _projected(model, state) - state.step
+    bend = model.band.sizes + state.shift * model.scale  # by Gershgorin
+    return 0.5 * (model.gradient + slopes) * state.step, (slopes + 0.5 * bend * cut) * cut
+
+
+def _projected(model: Model, state: _State) -> Array:
+    return jnp.clip(state.step, model.lower, model.upper)
+
+
+def _walls(model: Model, state: _State, otherwise: Array) -> Array:
+    return jnp.where(
+        state.sides < 0, model.lower, jnp.where(state.sides > 0, model.upper, otherwise)
+    )
+
+
+def _stiff(model: Model, held: Array) -> Array:
+    """A spring so stiff that it holds a variable to within rounding."""
+    return jnp.where(held, model.scale / jnp.finfo(model.scale.dtype).eps, 0)
+
+
+def _penalty(model: Model, state: _State) -> tuple[Array, Array]:
+    """The diagonal and the force of a step to the least point of the face."""
+    spring = _stiff(model, state.sides != 0)
+    return spring, spring * (_walls(model, state, state.step) - state.step)
+
+
+def _active_set(model: Model, state: _State, solve: _Solve) -> _State:
+    """Take the step. Hold the variables that left the box, and free those that pull inwards."""
+    step = _walls(model, state, state.step + solve.solution)
+    state = state._replace(step=step, slopes=state.slopes + solve.image)
+    inwards = state.sides * _shifted_slopes(model, state) > model.noise
+    freed = inwards & (model.lower < model.upper)
+    crossed = (step > model.upper).astype(state.sides.dtype) - (step < model.lower)
+    counted = (flags.astype(step.dtype) for flags in (freed, crossed != 0))
+    released, caught, value, loss = sums(*counted, *_values(model, state))
+    solved = (released == 0) & ((caught == 0) | (loss <= -_SLACK * value))
+    changes = released + caught
+    slow = changes > _PROGRESS * state.changes
+    state = state._replace(
+        value=value,
+        sides=jnp.where(freed, 0, state.sides + crossed),
+        changes=changes,
+        solved=solved,
+        phase=jnp.where(solved, _DONE, state.phase + slow),
+    )
+    return when(state.phase == _INTERIOR, lambda state: _centre(model, state), state)
+
+
+def _gaps(model: Model, step: Array) -> tuple[Array, Array]:
+    """The distances of the step from its bounds, and which of those an interior step respects."""
+    is_lower = jnp.arange(2)[:, None] == 0
+    gaps = jnp.where(is_lower, step - model.lower, model.upper - step)
+    bounded = (gaps < jnp.inf) & (model.lower < model.upper)
+    return jnp.where(bounded, gaps, 1), bounded
+
+
+def _both(terms: Array) -> Array:
+    return terms[0] + terms[1]
+
+
+def _maxima(*terms: Array) -> tuple[Array, ...]:
+    """The largest entries of arrays of one shape, and at least zero, in a single kernel."""
+    zeros, axes = (jnp.zeros((), terms[0].dtype),) * len(terms), range(terms[0].ndim)
+    return lax.reduce(terms, zeros, lambda a, b: tuple(map(lax.max, a, b)), tuple(axes))
+
+
+def _centre(model: Model, state: _State) -> _State:
+    """A start for the interior method, on the scale that the active-set method's step has shown."""
+    root = jnp.sqrt(model.scale)
+    within, whole = _maxima(jnp.abs(root * _projected(model, state)), jnp.abs(root * state.step))
+    length, zeros = within + whole / len(root), jnp.zeros_like(root)
+    gaps, bounded = _gaps(model, zeros)
+    slacks = jnp.maximum(gaps, jnp.minimum(length / root, (model.upper - model.lower) / 2))
+    slacks = jnp.where(bounded, slacks, 1)
+    barrier = jnp.abs(state.value) / sums(_both(bounded.astype(root.dtype)))[0]
+    duals = jnp.where(bounded, barrier / slacks, 0)
+    return state._replace(
+        step=zeros, slopes=model.gradient, slacks=slacks, duals=duals, barrier=barrier
+    )
+
+
+def _barrier(model: Model, state: _State) -> tuple[Array, Array]:
+    """The diagonal and the force of a primal-dual step, with slacks and duals eliminated."""
+    gaps, bounded = _gaps(model, state.step)
+    force = (state.barrier - state.duals * (gaps - state.slacks)) / state.slacks
+    force, weights = jnp.where(bounded, force, 0), state.duals / state.slacks
+    return _both(weights) + _stiff(model, model.lower == model.upper), force[0] - force[1]
+
+
+def _interior(model: Model, state: _State, solve: _Solve) -> _State:
+    """Go as far as keeps the slacks and the duals positive, and lower the barrier accordingly."""
+    slacks, duals = state.slacks, state.duals
+    gaps, bounded = _gaps(model, state.step + solve.solution)
+    # The changes, each as a share of what it changes.
+    slack_rate = jnp.where(bounded, gaps / slacks - 1, 0)
+    dual_rate = jnp.where(bounded, state.barrier / (slacks * duals) - 1 - slack_rate, 0)
+    primal, dual = (_BOUNDARY / jnp.maximum(r, _BOUNDARY) for r in _maxima(-slack_rate, -dual_rate))
+    slacks, duals = slacks * (1 + primal * slack_rate), duals * (1 + dual * dual_rate)
+    centring = jnp.clip((1 - jnp.minimum(primal, dual)) ** 2, *_CENTRING)
+    # Tapia's indicator: at an active bound the slack vanishes faster than its dual.
+    active = slack_rate < dual_rate
+    sides = (active[1] & ~active[0]).astype(state.sides.dtype) - active[0]
+    step = state.step + primal * solve.solution
+    state = state._replace(step=step, slopes=state.slopes + primal * solve.image)
+    gap, count, value, loss = sums(
+        _both(slacks * duals), _both((duals > 0).astype(step.dtype)), *_values(model, state)
+    )
+    rough = _is_shift(state.shift) | ~model.trusted
+    near = gap + jnp.abs(loss) <= jnp.where(rough, _ROUGH, jnp.finfo(gap.dtype).eps ** 0.5) * -value
+    return state._replace(
+        value=value,
+        inner=step,
+        sides=jnp.where(model.lower == model.upper, -1, sides),
+        slacks=slacks,
+        duals=duals,
+        barrier=centring * gap / count,
+        phase=jnp.where(near & (centring < _CENTRING[1]), _POLISH + rough, state.phase),
+        changes=jnp.full_like(gap, jnp.inf),
+    )

@@ -1,0 +1,95 @@
+"""Cholesky's method for a symmetric band whose width is known only at run time.
+
+The storage is flat: entry (i, i − j) lies at i·(width + 1) + j, and what follows the last row is
+unused. The loops are scalar ones, so work and traffic follow the width and not the storage. XLA
+compiles loops with such small bodies into one CPU function.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+class Factor(NamedTuple):
+    """L of LLᵀ, stored as a band is, but with the reciprocals of its diagonal."""
+
+    entries: Array
+    width: Array
+    definite: Array  # if not, the entries are meaningless
+
+
+def _read(array: Array, index: Array) -> Array:
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def _write(array: Array, index: Array, value: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
+
+
+def cholesky(band: Array, width: Array, diagonal: Array, storage: Array) -> Factor:
+    """The factor of band + diag(diagonal), written over `storage`, which is as long as `band`.
+
+    It stops at the first pivot that is not positive.
+    """
+
+    def row(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        i, entries, _ = state
+        own, reach = i * (width + 1), jnp.minimum(width, i)
+
+        def entry(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            (entries, pivot), j = state, reach - number  # L[i, i − j], from the left
+            other = own - j * (width + 1)
+
+            def subtract(done: Array, rest: Array) -> Array:
+                k = number - done  # the newest entry comes last, so that the sum need not wait
+                return rest - _read(entries, own + j + k) * _read(entries, other + k)
+
+            rest = lax.fori_loop(jnp.int32(0), number, subtract, _read(band, own + j))
+            value = rest * _read(entries, other)
+            entries = _write(entries, own + j, value)
+            return entries, pivot - _read(entries, own + j) ** 2
+
+        first = entries, _read(band, own) + _read(diagonal, i)
+        entries, pivot = lax.fori_loop(jnp.int32(0), reach, entry, first)
+        return i + 1, _write(entries, own, 1 / jnp.sqrt(pivot)), pivot > 0
+
+    _, entries, definite = lax.while_loop(
+        lambda state: (state[0] < len(diagonal)) & state[2],
+        row,
+        (jnp.int32(0), storage, jnp.asarray(True)),
+    )
+    return Factor(entries, width, definite)
+
+
+def solve_lower(factor: Factor, rhs: Array) -> Array:
+    """L⁻¹ rhs."""
+
+    def row(i: Array, x: Array) -> Array:
+        own, reach = i * (factor.width + 1), jnp.minimum(factor.width, i)
+
+        def subtract(done: Array, rest: Array) -> Array:
+            k = reach - done
+            return rest - _read(factor.entries, own + k) * _read(x, i - k)
+
+        rest = lax.fori_loop(jnp.int32(0), reach, subtract, _read(x, i))
+        return _write(x, i, rest * _read(factor.entries, own))
+
+    return lax.fori_loop(jnp.int32(0), jnp.int32(len(rhs)), row, rhs)
+
+
+def solve_upper(factor: Factor, rhs: Array) -> Array:
+    """L⁻ᵀ rhs."""
+
+    def row(below: Array, x: Array) -> Array:
+        i = len(rhs) - 1 - below
+        own, reach = i * (factor.width + 1), jnp.minimum(factor.width, below)
+
+        def subtract(done: Array, rest: Array) -> Array:
+            k = reach - done
+            return rest - _read(factor.entries, own + k * (factor.width + 2)) * _read(x, i + k)
+
+        rest = lax.fori_loop(jnp.int32(0), reach, subtract, _read(x, i))
+        return _write(x, i, rest * _read(factor.entries, own))
+
+    return lax.fori_loop(jnp.int32(0), jnp.int32(len(rhs)), row, rhs)

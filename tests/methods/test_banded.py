@@ -1,0 +1,86 @@
+"""Large, stiff problems that the default method solves by the band of their Hessian."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+
+import boxopt_jax as bx
+from benchmarks.banded_problems import baseline, corridor
+from benchmarks.measure import optimality
+
+
+def smoothing_on_a_face(y, held, weight=1e8):
+    """The least point with z = y where `held`, by a sparse solve, and its multipliers."""
+    n = len(y)
+    second = scipy.sparse.diags([1.0, -2.0, 1.0], [0, 1, 2], (n - 2, n))
+    matrix = (scipy.sparse.identity(n) + weight * second.T @ second).tocsr()
+    inverse, z = scipy.sparse.linalg.splu(matrix[~held][:, ~held].tocsc()), np.where(held, y, 0)
+    for _ in range(3):
+        z[~held] -= inverse.solve((z - y + weight * (second.T @ (second @ z)))[~held])
+    return z, (y - z - weight * (second.T @ (second @ z)))[held]
+
+
+def test_a_batch_of_baselines_and_its_gradient():
+    problem, n = baseline(3000), 3000
+    spectra = np.stack([baseline(n, seed).data for seed in range(3)])
+    weights, change = np.cos(np.arange(n) / 200), np.random.default_rng(0).normal(size=n)
+
+    def score(y, cap):
+        box = bx.Box(upper=y)
+        result = bx.minimize(problem.fun, problem.start, (y,), bounds=box, max_evals=cap)
+        return weights @ result.x, result
+
+    solve = jax.jit(jax.vmap(jax.grad(score, has_aux=True)))
+    gradients, results = solve(spectra, np.full(3, 600))
+    assert results.success.all()
+    for y, x, gradient in zip(spectra, np.asarray(results.x), gradients, strict=True):
+        held = x == y
+        exact, multipliers = smoothing_on_a_face(y, held)
+        assert np.all(exact <= y) and np.all(multipliers > 0)
+        np.testing.assert_allclose(x, exact, atol=1e-7)
+        slope = weights @ smoothing_on_a_face(change, held)[0]  # on a face, z is linear in y
+        np.testing.assert_allclose(gradient @ change, slope, rtol=1e-6)
+
+    for caps in np.arange(120, 201, 3).reshape(-1, 3):
+        capped = solve(spectra, caps)[1]
+        assert np.all(capped.nfev + capped.nhev <= caps) and np.all(capped.x <= spectra)
+        assert np.all(capped.success | (capped.status == bx.Status.MAX_EVALS))
+
+
+def test_a_path_in_a_corridor_is_not_convex_and_ends_on_its_walls():
+    fun, start, speed, lower, upper, _ = corridor(4000)
+    result = bx.minimize(fun, start, (speed,), bounds=bx.Box(lower, upper), tol=1e-6)
+    assert result.success and result.nfev + result.nhev < 1000
+    x, gradient = np.asarray(result.x), jax.grad(fun)(result.x, speed)
+    assert optimality(*(np.ravel(part) for part in (x, gradient, lower, upper))) <= 1e-6
+    pushed = np.abs(gradient) > 1e-6
+    assert pushed.sum() > 10 and np.all(((x == lower) | (x == upper))[pushed])
+
+
+def test_least_squares_with_a_band_and_a_shared_parameter():
+    """A smooth drift and the gain of a known signal, which every point shares."""
+    n, rng = 2500, np.random.default_rng(0)
+    signal = rng.normal(size=n)
+    y = np.sin(np.arange(n) / 300) + 1.5 * signal + 0.01 * rng.normal(size=n)
+
+    def residuals(p):
+        return p["drift"] + jnp.exp(p["log gain"]) * signal - y, 1e4 * jnp.diff(p["drift"], 2)
+
+    fit = bx.least_squares(residuals, {"drift": np.zeros(n), "log gain": 0.0})
+    assert fit.success and fit.nfev + fit.nhev < 1000
+    rough = [v - smoothing_on_a_face(v, np.zeros(n, bool))[0] for v in (y, signal)]
+    gain = signal @ rough[0] / (signal @ rough[1])
+    np.testing.assert_allclose(np.exp(fit.x["log gain"]), gain, rtol=1e-8)
+    np.testing.assert_allclose(
+        fit.x["drift"], y - gain * signal - rough[0] + gain * rough[1], atol=1e-7
+    )
+
+
+def test_a_regression_compiles_nothing_for_a_band():
+    def program(fun):
+        return str(jax.make_jaxpr(lambda x: bx.minimize(fun, x).x)(np.zeros(200)))
+
+    assert "top_k" not in program(lambda x: jnp.sum(jnp.cosh(np.ones((500, 200)) @ x)))
+    assert "top_k" in program(lambda x: jnp.sum(jnp.cosh(np.diff(np.eye(200), axis=0) @ x)))

@@ -1,0 +1,116 @@
+"""Finding, factoring and minimising with a band, against dense references."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+
+from boxopt_jax._numerics import band_quadratic, banded, sparsity
+
+N = 240
+SHAPES = ((N,),)
+OFFSETS = np.abs(np.subtract.outer(np.arange(N), np.arange(N)))
+
+
+def random_band(width, seed=0):
+    root = np.tril(np.random.default_rng(seed).normal(size=(N, N))) * (width >= OFFSETS)
+    return root @ root.T + np.eye(N)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def find(matrix, shapes=SHAPES):
+    pattern = sparsity.look(matrix.__matmul__, shapes, matrix.dtype)
+    order = sparsity.inverse(pattern.position)
+    product = sparsity.reordered(matrix.__matmul__, pattern.position, order)
+    fitting = pattern._replace(width=jnp.minimum(pattern.width, sparsity.capacity(shapes)))
+    storage = sparsity.storage(shapes, matrix.dtype)
+    return pattern, order, sparsity.measure(product, fitting, storage, jnp.int32(N))
+
+
+def lower_triangle(entries, width):
+    rows, columns = np.nonzero(np.tril(int(width) >= OFFSETS))
+    matrix = np.zeros((N, N))
+    matrix[rows, columns] = np.asarray(entries)[rows * (int(width) + 1) + rows - columns]
+    return matrix
+
+
+def arrangements():
+    ring = 3 * np.eye(N) - np.roll(np.eye(N), 1, 0) - np.roll(np.eye(N), -1, 0)
+    parts = np.arange(N).reshape(-1, 3).T.ravel()
+    unsampled = random_band(1)
+    unsampled[50, 55] = unsampled[55, 50] = 0.1
+    yield from ((random_band(width), width) for width in (0, 1, 5, 40))
+    yield from ((ring, 2), (random_band(4)[np.ix_(parts, parts)], 4), (unsampled, 7))
+    yield np.kron(np.eye(N // 4), np.eye(4) + 1), 3
+
+
+@pytest.mark.parametrize(("matrix", "width"), list(arrangements()))
+def test_the_band_is_found_and_factored(matrix, width):
+    _, order, band = find(matrix)
+    ordered = matrix[np.ix_(order, order)]
+    assert band.exact and band.width == width and band.products <= 4 * width + 2
+    np.testing.assert_allclose(lower_triangle(band.entries, width), np.tril(ordered), atol=1e-13)
+
+    diagonal, rhs = np.random.default_rng(0).random((2, N))
+    factor = jax.jit(banded.cholesky)(band.entries, band.width, diagonal, band.entries + np.nan)
+    solution = jax.jit(banded.solve_upper)(factor, jax.jit(banded.solve_lower)(factor, rhs))
+    assert factor.definite
+    np.testing.assert_allclose((ordered + np.diag(diagonal)) @ solution, rhs, atol=1e-11)
+    too_low = np.full(N, -1.001 * np.linalg.eigvalsh(matrix)[0])
+    assert not jax.jit(banded.cholesky)(band.entries, band.width, too_low, band.entries).definite
+
+
+def test_arrays_are_aligned_along_their_longest_axes():
+    times = np.arange(N).reshape(-1, 3)
+    flat = np.concatenate([times[:, :2].ravel(), times[:, 2]])
+    _, _, band = find(random_band(3)[np.ix_(flat, flat)], ((N // 3, 2), (N // 3,)))
+    assert band.exact and band.width == 3
+
+
+@pytest.mark.parametrize("border", [[0], [7, N - 2, N - 1]])
+def test_a_border_keeps_its_diagonal(border):
+    matrix, inner = random_band(2), ~np.isin(np.arange(N), border)
+    expected = np.where(np.outer(inner, inner) | (OFFSETS == 0), matrix, 0)
+    pattern, _, band = find(np.where(np.outer(inner, inner) | (OFFSETS == 0), matrix, 0.3))
+    assert pattern.bordering == len(border) and band.matches and not band.exact
+    np.testing.assert_allclose(lower_triangle(band.entries, 2), np.tril(expected), atol=1e-13)
+
+
+def test_dense_and_scattered_matrices_have_no_band():
+    shuffled = np.random.default_rng(0).permutation(N)
+    for matrix in (random_band(N), random_band(3)[np.ix_(shuffled, shuffled)]):
+        assert find(matrix)[0].width > sparsity.capacity(SHAPES)
+
+
+@jax.jit
+def minimize(matrix, band, gradient, lower, upper):
+    scale, noise = jnp.abs(band.diagonal), jnp.zeros(N)
+    model = band_quadratic.Model(band, gradient, lower, upper, scale, noise, jnp.asarray(True))
+    start = band_quadratic.Start.cold(N, matrix.dtype)
+    return band_quadratic.minimize(matrix.__matmul__, model, start, jnp.int32(3000))
+
+
+@pytest.mark.parametrize("dense", [0, 0.02])
+@pytest.mark.parametrize("stiffness", [1, 1e3])
+def test_the_subproblem_agrees_with_bounded_least_squares(stiffness, dense):
+    rng = np.random.default_rng(1)
+    rows = [np.eye(N), stiffness * np.diff(np.eye(N), 2, axis=0), dense * rng.random((1, N)) / 20]
+    root, data = np.concatenate(rows), np.pad(np.sin(np.arange(N) / 15), (0, N - 1))
+    lower, upper = -rng.uniform(0.4, 0.8, N), np.where(np.arange(N) < 150, 0.5, np.inf)
+    matrix = root.T @ root
+    solution = minimize(matrix, find(matrix)[2], -root.T @ data, lower, upper)
+    reference = scipy.optimize.lsq_linear(root, data, (lower, upper), "bvls", tol=1e-14)
+    assert solution.is_newton and solution.fits and np.any(reference.active_mask)
+    np.testing.assert_allclose(solution.step, reference.x, atol=1e-5)
+    np.testing.assert_array_equal(solution.start.sides, reference.active_mask)
+
+
+def test_an_indefinite_subproblem_is_shifted_and_goes_downhill():
+    matrix, gradient = random_band(2) - 3 * np.eye(N), np.cos(np.arange(N))
+    solution = minimize(matrix, find(matrix)[2], gradient, -np.ones(N), np.ones(N))
+    step = solution.step
+    assert not solution.is_newton and np.all(np.abs(step) <= 1)
+    assert gradient @ step + step @ matrix @ step / 2 <= -0.8 * solution.reduction < 0
