@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array
 
 from boxopt_jax._core.layout import Layout
-from boxopt_jax._tracing import structure
+from boxopt_jax._core.squares import Squares
+from boxopt_jax._tracing import structure, sums_of_squares
 from boxopt_jax._tracing.leaves import PyTree, Skeleton, is_numeric, split
 from boxopt_jax._tracing.program import Program
 
@@ -69,6 +70,43 @@ class Objective:
     def gradient(self, x: Array, parameters: Parameters) -> Array:
         """The gradient alone."""
         return self._value_and_gradient(x, parameters)[1]
+
+    def squares(self, x: Array, parameters: Parameters) -> tuple[Array, list[Array], Squares]:
+        """The value, the arrays of `aux` and the residuals, unless `residual_count` is zero."""
+        if self.shows_squares:
+            value, aux, _, parts = self.program(self.layout.unflatten(x), parameters.objective)
+            aux = split(aux, is_numeric)[0]
+        else:
+            assert self._recognised is not None
+            value, aux, parts = self._recognised(x, *jax.tree.leaves(parameters))
+        squares = Squares(*(part.astype(self.dtype) for part in parts))
+        return jnp.asarray(value, self.dtype), list(map(jnp.asarray, aux)), squares
+
+    @property
+    def shows_squares(self) -> bool:
+        """Whether the objective was made from residuals, as that of a fit is."""
+        return self.program.shapes[3] is not None
+
+    @functools.cached_property
+    def residual_count(self) -> int:
+        """Zero unless f is a sum over residuals which forward mode can differentiate."""
+        if not self.shows_squares and self._recognised is None:
+            return 0
+
+        def residuals(x: Array, parameters: Parameters) -> Array:
+            return jax.linearize(lambda x: self.squares(x, parameters)[2].residuals, x)[1](x)
+
+        try:
+            traced = self._trace(residuals)
+        except (TypeError, ValueError, NotImplementedError):
+            return 0
+        return traced.out_avals[0].size if structure.can_run(traced) else 0
+
+    @functools.cached_property
+    def _recognised(self) -> Callable[..., Any] | None:
+        if self.program.shapes[2] is not None:  # the user's own gradient must be the one in use
+            return None
+        return sums_of_squares.recognise(self._trace(self.value))
 
     def constraints(self, x: Array, parameters: Parameters) -> Array:
         """One vector: the values that must be ≥ 0, then those that must be 0."""
@@ -158,11 +196,14 @@ class Objective:
         x = jax.ShapeDtypeStruct((self.layout.size,), self.dtype)
         return x, Parameters(*map(list, self.parameter_types))
 
-    @functools.cached_property
-    def _gradient_jaxpr(self) -> Any:
+    def _trace(self, function: Callable[[Array, Parameters], Any]) -> Any:
         # It is kept for later solves, which may run on another mesh.
         with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
-            return jax.make_jaxpr(self.gradient)(*self._examples)
+            return jax.make_jaxpr(function)(*self._examples)
+
+    @functools.cached_property
+    def _gradient_jaxpr(self) -> Any:
+        return self._trace(self.gradient)
 
     @functools.cached_property
     def _linear_gradient(self) -> Callable[[Array, Parameters], Array]:

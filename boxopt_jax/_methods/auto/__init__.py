@@ -8,6 +8,7 @@ from boxopt_jax._core.run import Method, Stage
 from boxopt_jax._methods.auto import band_newton
 from boxopt_jax._methods.auto.dense_newton import DenseNewton
 from boxopt_jax._methods.auto.inverse_hessians import DenseInverse, LimitedInverse
+from boxopt_jax._methods.auto.levenberg_marquardt import LevenbergMarquardt
 from boxopt_jax._methods.auto.projected_cg import ProjectedCG
 from boxopt_jax._methods.auto.quasi_newton import QuasiNewton
 from boxopt_jax._methods.auto.truncated_newton import TruncatedNewton
@@ -15,6 +16,8 @@ from boxopt_jax._methods.auto.truncated_newton import TruncatedNewton
 _DENSE_QUASI_NEWTON = 40  # the largest n at which a full matrix is as cheap as a few pairs
 _DENSE_NEWTON = 150  # the largest n at which forming and factoring the Hessian pays
 _DENSE_QUADRATIC = 1000  # the same for a quadratic that conjugate gradients could not solve
+_JACOBIAN = 2**27  # entries of the largest that is formed: a gigabyte in double precision
+_OVERDETERMINED = 2  # residuals for each variable, from which a sum of squares counts as a fit
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,6 +45,9 @@ class Auto(Method):
             if n <= _DENSE_QUADRATIC:
                 return ProjectedCG(budget=5 * n), DenseNewton()
             return ProjectedCG(), newton
+        if not self.learns_curvature and _is_fit(problem):
+            concludes = problem.objective.shows_squares
+            return LevenbergMarquardt(budget=200 + 20 * n, concludes=concludes), newton
         if n <= _DENSE_QUASI_NEWTON:
             return QuasiNewton(DenseInverse(), budget=40 + 10 * n), newton
         if n <= _DENSE_NEWTON:
@@ -50,3 +56,12 @@ class Auto(Method):
 
     def _applies_default_test(self, problem: Problem) -> bool:
         return True
+
+
+def _is_fit(problem: Problem) -> bool:
+    """Whether the Gauss-Newton matrix is to be had, and worth its cost."""
+    n, objective = problem.size, problem.objective
+    if objective.shows_squares:
+        return n <= _DENSE_NEWTON and 0 < n * objective.residual_count <= _JACOBIAN
+    is_small = n <= _DENSE_QUASI_NEWTON
+    return is_small and _OVERDETERMINED * n <= objective.residual_count <= _JACOBIAN // n
