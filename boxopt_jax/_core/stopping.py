@@ -155,9 +155,11 @@ def _probe_sizes(
         move, jnp.where(settled, problem.by_precision(*_STALLED_FLOOR), share) * unit
     )
     errors = jnp.where(stalled, _STALLED_ROUNDING, _ROUNDING) * problem.eps
-    shares = jnp.where(move > 0, move / x, jnp.inf)
-    in_errors = jnp.min(shares, initial=share) / errors
-    return move, wide_move, jnp.where(settled, 2, jnp.maximum(in_errors, 2))
+    # Against rounding, all moves must be the same multiple of their variable's rounding error.
+    shares = jnp.minimum(jnp.where(move > 0, move / x, share), share)
+    least = jnp.maximum(jnp.min(shares), 2 * errors)
+    even = jnp.where(settled, 1, jnp.minimum(least / shares, 1))
+    return even * move, even * wide_move, jnp.where(settled, 2, least / errors)
 
 
 def _bend_error(problem: Problem) -> float:
