@@ -26,7 +26,7 @@ _NEEDLESS = 1e-3  # a damping below this share of the stiffness only delays the 
 _REJECTIONS = 12  # in a row, before the search has failed
 # Pairs are for double and single precision. The step that may be left, in standard errors: the
 # relative offset of Bates and Watts, Technometrics 23 (1981).
-_OFFSET = (2e-6, 5e-4)
+_OFFSET = (2e-6, 1e-4)
 _SHORT = (1e-5, 3e-3)  # the same over a variable's size, since a constant residual inflates those
 # Shares of f that a step predicts. Above the first, the model is too rough to put a variable on a
 # bound, where others may lose their effect. Below the second, the run is near its end.
