@@ -46,6 +46,7 @@ def iterate(matrix=MATRIX, ledge=np.inf, height=0.0, lower=-np.inf, nit=5, steps
             stuck=np.int32(state["stuck"]), scale=np.float64(state["scale"])
         ),
         nulls=np.int32(state["nulls"]),
+        previous=state.get("previous", np.zeros(6)),
     )
     jax.effects_barrier()
     evaluated.clear()
@@ -65,15 +66,49 @@ def test_the_first_step_follows_the_signs_of_the_gradient():
     np.testing.assert_allclose(run.point.x, least_on(np.sign(GRADIENT) * sizes), atol=1e-6)
 
 
-def test_a_restart_follows_the_quasi_newton_direction_for_one_gradient():
-    s, y = STEPS.T, MATRIX @ STEPS.T
+def quasi_newton(matrix):
+    s, y = STEPS.T, matrix @ STEPS.T
     diagonal = np.diag(np.hypot(y[:, 0], y[:, -1]) / np.hypot(s[:, 0], s[:, -1]))
     u = y - diagonal @ s
-    direction = np.linalg.solve(diagonal + u @ np.linalg.solve(u.T @ s, u.T), GRADIENT)
+    return -np.linalg.solve(diagonal + u @ np.linalg.solve(u.T @ s, u.T), matrix @ START + VECTOR)
+
+
+def test_a_restart_follows_the_quasi_newton_direction_for_one_gradient():
     run, memory = iterate(local=1)
-    np.testing.assert_allclose(run.point.x, least_on(direction), atol=1e-6)
+    np.testing.assert_allclose(run.point.x, least_on(quasi_newton(MATRIX)), atol=1e-6)
     assert (run.counts.nfev, run.counts.njev) == (2, 1)
     assert memory.curvature.count == 4
+
+
+def unit(vector):
+    return vector / np.linalg.norm(vector)
+
+
+def test_a_direction_that_leads_uphill_is_reversed():
+    direction = quasi_newton(-MATRIX)
+    assert direction @ (VECTOR - MATRIX @ START) > 0
+    iterate(-MATRIX, local=1)
+    np.testing.assert_allclose(unit(evaluated[0] - START), -unit(direction), atol=1e-9)
+
+
+def test_a_later_direction_leans_to_the_last_against_zigzagging():
+    previous = np.array([1e-8, 1, 1, 1, 1, 1])
+    iterate(local=2, previous=previous)
+    weight = abs(unit(GRADIENT)[0])  # (50), in which the first ratio is by far the largest
+    expected = weight * previous - (1 + weight * unit(GRADIENT) @ previous) * unit(GRADIENT)
+    np.testing.assert_allclose(unit(evaluated[0] - START), unit(expected), atol=1e-9)
+
+
+@pytest.mark.parametrize(("offset", "counts"), [(300.0, (3, 1)), (1e7, (3, 2))])
+def test_a_probe_that_rounding_swamps_looks_further_before_it_takes_a_gradient(offset, counts):
+    run, _ = iterate(ledge=-1.0, height=offset, local=4, scale=1e-12)
+    np.testing.assert_allclose(run.point.x, least_on(GRADIENT, *STEPS), atol=1e-4)
+    assert run.counts[:2] == counts
+
+
+def test_a_pair_that_shows_no_curvature_is_not_stored():
+    run, memory = iterate(np.zeros((6, 6)), lower=START - 0.3, local=0, steps=[])
+    assert (run.nit, memory.curvature.count) == (6, 0)
 
 
 @pytest.mark.parametrize(("local", "used"), [(2, 1), (3, 2), (9, 3)])
