@@ -18,6 +18,7 @@ from boxopt_jax._scipy.options import (
     scipy_method,
     takes_constraints,
 )
+from boxopt_jax._scipy.outcome import as_from_trust_constr
 from boxopt_jax._scipy.progress import Progress
 from boxopt_jax._scipy.routes import solve
 
@@ -80,7 +81,10 @@ def minimize(
     box = flat_box(bounds, x)
     progress = Progress(np.clip(x, box.lower, box.upper), box, given, _reporter(callback, name))
     constraints = [translate(*entry) for entry in enumerate(constraints)]
-    return solve(function, constraints, named_method(method, given), progress)
+    result = solve(function, constraints, named_method(method, given), progress)
+    if name == "trust-constr":
+        return as_from_trust_constr(result, None if bounds is None else box)
+    return result
 
 
 def _vector(x0: Any) -> np.ndarray:

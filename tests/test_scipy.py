@@ -238,6 +238,13 @@ def test_a_wrong_gradient_is_no_success(tol):
     assert (result.success, result.status) == (False, 2)
 
 
+def test_a_biased_gradient_does_not_lead_uphill_for_long():
+    weights = np.array([1, 1e3, 1])
+    fun, jac = lambda x: 5 + weights @ x**2, lambda x: 2 * weights * x + [0.01, 0.1, 0.01]
+    result = bx.scipy.minimize(fun, np.zeros(3), jac=jac)
+    assert result.fun == 5 and result.nit <= 20
+
+
 def test_tolerances():
     def solve(**options):
         return bx.scipy.minimize(numpy_valley, START, **options)
@@ -385,6 +392,12 @@ def test_an_index_beyond_x_raises(numbers):
         bx.scipy.minimize(lambda x: numbers.square(x[2]), START)
 
 
+def test_a_complex_value_loses_its_imaginary_part_as_in_scipy():
+    with pytest.warns(np.exceptions.ComplexWarning):
+        result = bx.scipy.minimize(lambda x: np.vdot(x - 1 + 1j, x - 1 + 1j), START)
+    np.testing.assert_allclose(result.x, 1, atol=1e-6)
+
+
 def test_jax_code_that_needs_a_jax_array():
     result = bx.scipy.minimize(lambda x: valley(x.at[0].mul(1.0)), START, bounds=PAIRS)
     np.testing.assert_allclose(result.x, ANSWER)
@@ -504,6 +517,13 @@ def test_the_step_outgrows_noise(spoil, error):
     np.testing.assert_allclose(result.x, 1.234, atol=error)
 
 
+def test_a_singular_slope_on_a_bound_is_not_taken_for_noise():
+    fun = lambda x: 50 * x[0] - math.log(x[0]) + math.sqrt(x[1]) + (x[2] - 1) ** 2
+    result = bx.scipy.minimize(fun, [1, 1, 0], bounds=[(1e-9, None), (0, None), (None, None)])
+    assert result.success and result.nfev < 500
+    np.testing.assert_allclose(result.x, [0.02, 0, 1], atol=1e-8)
+
+
 @pytest.mark.parametrize("maxfun", [50, 150, 300])
 def test_maxfun_buys_what_it_does_in_scipy(maxfun):
     arguments = {"x0": [-1.2, 1, 1], "method": "L-BFGS-B", "options": {"maxfun": maxfun}}
@@ -609,6 +629,19 @@ def test_constraints_are_solved_as_by_slsqp(method, fun, constraints):
     assert ours.constr_violation < 1e-8
     np.testing.assert_allclose(ours.x, theirs.x, atol=1e-5)
     np.testing.assert_allclose(ours.multipliers, theirs.multipliers, atol=1e-4)
+
+
+@pytest.mark.parametrize("constraints", [BOTH, as_dicts(np), ()])
+@pytest.mark.filterwarnings("ignore:delta_grad")
+def test_trust_constr_reports_on_each_constraint_and_the_bounds(constraints):
+    arguments = {"method": "trust-constr", "constraints": constraints, **HS71}
+    options = {"gtol": 0, "xtol": 1e-10, "barrier_tol": 1e-10}
+    theirs = scipy.optimize.minimize(hs71, options=options, **arguments)
+    ours = bx.scipy.minimize(hs71, **arguments)
+    assert ours.optimality < 1e-5 and ours.niter == ours.nit
+    for name in ("v", "constr", "grad", "lagrangian_grad"):
+        for own, reference in zip(ours[name], theirs[name], strict=True):
+            np.testing.assert_allclose(own, reference, atol=1e-4)
 
 
 def test_linear_constraints_with_a_callback_and_numpy_arrays_alone():

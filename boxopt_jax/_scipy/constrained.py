@@ -152,10 +152,23 @@ class ConstrainedSolve:
             progress.jac = np.where(fixed, np.nan, progress.jac)
         violation = self._violation()
         more = {"multipliers": _multipliers(result), "constr_violation": violation}
+        if progress.options.method == "trust-constr":
+            more |= self._by_constraint(_multipliers(result))
         if progress.status == Status.INFEASIBLE and ending == Ending.FAILED:
             more["status"] = _INFEASIBLE
         nfev = max(objective.function.calls, self._gradients)
         return to_optimize_result(ending, progress, nfev=nfev, njev=self._gradients, **more)
+
+    def _by_constraint(self, multipliers: np.ndarray) -> dict[str, Any]:
+        """The fields in which trust-constr reports on each constraint."""
+        x = self._progress.x
+        values = [source.function(x).values for source in self._sources[1:]]
+        ends = np.cumsum(list(map(len, values)))
+        return {
+            "constr": values,
+            "v": np.split(self._rows.by_value(multipliers, ends[-1]), ends[:-1]),
+            "lagrangian_grad": np.append(1, -multipliers) @ self._evaluate(x)[:, 1:],
+        }
 
     def _without_variables(self) -> OptimizeResult:
         values = np.concatenate([source.first.values for source in self._sources])

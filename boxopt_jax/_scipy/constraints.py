@@ -39,6 +39,10 @@ class Rows(NamedTuple):
         rows = np.column_stack([values[self.source] - self.limit, jacobian[self.source]])
         return self.sign[:, None] * rows
 
+    def by_value(self, multipliers: np.ndarray, count: int) -> np.ndarray:
+        """The multiplier of each of the `count` values, with the sign of trust-constr."""
+        return -np.bincount(self.source, self.sign * multipliers, count)
+
     def violation(self, conditions: np.ndarray) -> float:
         """The largest amount by which one of these values of the conditions fails."""
         equal, unequal = np.split(conditions, [self.equalities])

@@ -61,11 +61,16 @@ class Differences:
                 jacobian[:, i] = rise / (places[i] - at.x[i])
         return jacobian
 
-    def measure_noise(self, at: Sample) -> None:
-        """Set `noise`, on which central differences rest, to what it is around this point."""
+    def measure_noise(self, at: Sample, held: np.ndarray | bool = False) -> None:
+        """Set `noise`, on which central differences rest, to what it is around this point.
+
+        Variables that are `held` on a bound stay there, where a singular slope looks like noise.
+        """
         shares = 1 / np.sqrt(1 + np.arange(len(at.x)) % 7)  # uneven, so that slopes do not cancel
         line = self._inwards(at.x, _LINE * shares * self._first_steps(at.x))
-        longest = np.min(self._longest(at.x)[self._free] / np.abs(line[self._free]))
+        if (rest := np.where(held, 0, line)).any():
+            line = rest
+        longest = np.min(self._longest(at.x)[line != 0] / np.abs(line[line != 0]))
         scatter = noise.measure(
             lambda t: self._function(np.clip(at.x + t * line, *self._box)).values,
             at.values,

@@ -66,6 +66,8 @@ class Function:
         return output[0], output[1]
 
     def _checked(self, x: np.ndarray, value: Any, jacobian: Any) -> Sample:
+        if self.name == "fun" and isinstance(value, np.complexfloating):  # as from np.vdot
+            value = np.asarray(value).astype(float)  # with NumPy's warning, as in SciPy
         values = _real(value)
         if self.name == "fun" and (values is None or values.size != 1):
             raise ValueError(

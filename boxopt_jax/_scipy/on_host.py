@@ -95,7 +95,7 @@ class HostSolve:
         ending, assumed, before = Ending.FAILED, 0.0, np.inf
         for _ in range(_ROUNDS):
             at = self._here()
-            differences.measure_noise(at)
+            differences.measure_noise(at, progress.held)
             noise = float(differences.noise[0])
             slopes = differences.central(at, remember=True)
             self._known, progress.jac = at._replace(jacobian=slopes.jacobian), slopes.jacobian[0]
@@ -158,6 +158,9 @@ class HostSolve:
         def verdict() -> Ending | None:
             if progress.passed if rough else progress.is_polished:
                 return Ending.LEVEL
+            if progress.is_creeping:
+                progress.status = Status.STALLED
+                return Ending.FAILED
             spent = options.maxfun is not None and self._spent >= options.maxfun
             return Ending.MAXFUN if spent else None
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import LbfgsInvHessProduct, OptimizeResult
 
+from boxopt_jax._core.box import Box
 from boxopt_jax._core.status import explain
 from boxopt_jax._scipy.progress import Ending, Progress
 
@@ -53,3 +54,17 @@ def to_optimize_result(ending: Ending, progress: Progress, **more: Any) -> Optim
         "hess_inv": inverse(pairs[:, 0], pairs[:, 1]),
     }
     return OptimizeResult(fields | more)
+
+
+def as_from_trust_constr(result: OptimizeResult, box: Box | None) -> OptimizeResult:
+    """With the further fields of that method, for which bounds are the last constraint."""
+    fields = {"constr": [], "v": [], "constr_violation": 0.0, "lagrangian_grad": result.jac}
+    result = OptimizeResult(fields | result, grad=result.jac, niter=result.nit)
+    if box is not None:
+        x, slope = result.x, np.nan_to_num(result.lagrangian_grad)
+        held = np.where(slope > 0, x <= box.lower, x >= box.upper)
+        result.constr.append(x.copy())
+        result.v.append(np.where(held, -slope, 0))
+        result.lagrangian_grad = np.where(held, 0, result.lagrangian_grad)
+    result.optimality = np.abs(result.lagrangian_grad).max(initial=0)
+    return result

@@ -51,11 +51,11 @@ class Progress:
         self.gained = 0.0  # the fall of f by its slopes, which no offset hides
         self._lowest = (np.inf, self.x, self.jac)
         self._unit = 0.0  # the largest |x_i| so far, up to 1: the scale of a solution near zero
-        self._small_falls = self._small_gains = self.crawl = 0  # in a row
+        self._small_falls = self._small_gains = self._rises = self.crawl = 0  # in a row
 
     def follow(self, results: Iterator[Result], verdict: Callable[[], Ending | None]) -> Ending:
         """Follow one run of the solver until it, an option, the callback or `verdict` ends it."""
-        self._small_falls = self._small_gains = self.crawl = nit = 0
+        self._small_falls = self._small_gains = self._rises = self.crawl = nit = 0
         for result in results:
             x = np.clip(np.asarray(result.x, float), self.box.lower, self.box.upper)
             fun, jac = float(result.fun), np.array(result.jac, float)
@@ -87,16 +87,26 @@ class Progress:
         return max(abs(self.fun), 1)
 
     @property
+    def held(self) -> np.ndarray:
+        """The variables that a bound holds."""
+        lower, upper = self.box.lower, self.box.upper
+        pushed = ((self.x <= lower) & (self.jac > 0)) | ((self.x >= upper) & (self.jac < 0))
+        return pushed | (lower == upper)
+
+    @property
     def slope(self) -> np.ndarray:
         """The gradient, with zero where a bound holds the variable."""
-        lower, upper = self.box.lower, self.box.upper
-        held = ((self.x <= lower) & (self.jac > 0)) | ((self.x >= upper) & (self.jac < 0))
-        return np.where(held | (lower == upper), 0, self.jac)
+        return np.where(self.held, 0, self.jac)
 
     @property
     def is_polished(self) -> bool:
         """Whether SciPy would be content, and so is a test that knows no scale and no offset."""
         return self.passed and (self._small_gains >= _SMALL_FALLS or self.crawl >= _CRAWL)
+
+    @property
+    def is_creeping(self) -> bool:
+        """Whether slopes that are wrong keep approving tiny steps, each of which raises f."""
+        return self._rises >= _CRAWL
 
     @property
     def trifle(self) -> float:
@@ -139,6 +149,7 @@ class Progress:
         small = np.isfinite(fun) and abs(self.fun - fun) <= self.options.scipy_ftol * size
         self.passed |= bool(small and fun < self.fun)  # a wrong gradient creeps uphill
         self._small_falls = self._small_falls + 1 if small else 0
+        self._rises = self._rises + 1 if fun > self.fun else 0
         gain = abs(np.nan_to_num(jac + self.jac, posinf=0, neginf=0) @ step) / 2
         self.gained += gain
         self._small_gains = self._small_gains + 1 if gain <= _EPS * self.gained else 0
