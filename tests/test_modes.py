@@ -28,6 +28,11 @@ def with_slopes(level):
     return x, pullback(jnp.ones_like(x))[0]
 
 
+def fit(curves):
+    times = np.arange(curves.shape[-1], dtype=curves.dtype)
+    return bx.curve_fit(lambda t, p: jnp.exp(-p * t), times, curves, 1.0).x
+
+
 def check(x, slopes):
     np.testing.assert_allclose(x, ANSWERS, atol=1e-4)
     np.testing.assert_allclose(slopes, SLOPES, atol=1e-4)
@@ -47,16 +52,17 @@ def lower(function, *inputs):
     return jax.jit(function).lower(*inputs)
 
 
-def test_without_jit():
+def test_without_jit(dtype):
     with jax.disable_jit():
-        result = solve(LEVELS[1])
-    assert result.success
+        result = solve(LEVELS[1].astype(dtype))
+    assert result.success and result.x.dtype == dtype
     np.testing.assert_allclose(result.x, ANSWERS[1], atol=1e-4)
 
 
 def test_with_strict_promotion(dtype):
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         lower(jax.vmap(with_slopes), LEVELS.astype(dtype))
+        lower(fit, LEVELS.astype(dtype))
         optimizer, params = bx.training.projected(optax.sgd(1.0), BOX), jnp.full(2, 0.5, dtype)
         updates, _ = optimizer.update(jnp.array([2, -0.25], dtype), optimizer.init(params), params)
     np.testing.assert_allclose(updates, [-0.5, 0.25])
@@ -71,8 +77,12 @@ def test_vmap_solves_a_sharded_batch_where_it_lies(mesh):
     assert x.sharding.spec[0] == "batch" and "all-gather" not in compiled.as_text()
 
 
-def test_a_sharded_batch_needs_no_mesh_in_force(mesh):
-    assert lower(jax.vmap(solve), sharded(LEVELS, mesh)).out_info.x.sharding.spec[0] == "batch"
+def test_a_sharded_batch_needs_no_mesh_in_force(mesh, dtype):
+    levels = sharded(LEVELS.astype(dtype), mesh)
+    inside = jax.shard_map(jax.vmap(solve), mesh=mesh, out_specs=jax.P("batch"))
+    for function in (jax.vmap(solve), inside):
+        x = lower(function, levels).out_info.x
+        assert x.sharding.spec[0] == "batch" and x.dtype == dtype
 
 
 def test_a_sharded_start(mesh):
@@ -106,10 +116,8 @@ def test_inside_shard_map_the_derivative_by_a_shared_value_sums_over_the_devices
 
 
 def test_a_fit_runs_on_a_mesh_too(mesh):
-    times = np.arange(3.0)
-    fit = lambda y: bx.curve_fit(lambda t, p: jnp.exp(-p * t), times, y, 1.0).x
     specs = {"in_specs": jax.P("batch"), "out_specs": jax.P("batch")}
-    curves = sharded(np.exp(-LEVELS[:, :1] * times), mesh)
+    curves = sharded(np.exp(-LEVELS[:, :1] * np.arange(3)), mesh)
     with jax.set_mesh(mesh):
         lower(fit, curves)
         lower(jax.vmap(fit), curves)
@@ -128,7 +136,9 @@ def test_one_problem_whose_data_are_split_inside_shard_map(mesh):
     np.testing.assert_allclose(x, np.clip(np.log(LEVELS.mean(0)), 0, 1))
 
 
-def test_a_derivative_leaks_no_tracer():
+@pytest.mark.quick
+def test_a_derivative_leaks_no_tracer(dtype):
+    total = lambda level: solve(level).x.sum() + fit(level)
     with jax.checking_leaks():
-        slopes = jax.eval_shape(jax.grad(lambda level: solve(level).x.sum()), LEVELS[0])
-    assert slopes.shape == (2,)
+        slopes = jax.eval_shape(jax.grad(total), LEVELS[0].astype(dtype))
+    assert (slopes.shape, slopes.dtype) == ((2,), dtype)

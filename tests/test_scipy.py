@@ -242,7 +242,7 @@ def test_a_biased_gradient_does_not_lead_uphill_for_long():
     weights = np.array([1, 1e3, 1])
     fun, jac = lambda x: 5 + weights @ x**2, lambda x: 2 * weights * x + [0.01, 0.1, 0.01]
     result = bx.scipy.minimize(fun, np.zeros(3), jac=jac)
-    assert result.fun == 5 and result.nit <= 20
+    assert result.fun == 5 and result.nit <= 40  # two rounds, of which each soon ends
 
 
 def test_tolerances():

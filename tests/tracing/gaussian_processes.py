@@ -23,10 +23,15 @@ def loss(p, y):
     return 0.5 * y @ jax.scipy.linalg.cho_solve((factor, True), y) + jnp.log(jnp.diag(factor)).sum()
 
 
+start, box = np.array([1, 1, 0.3]), bx.Box(0.02, 10.0)
+mapped = jax.jit(jax.vmap(lambda y: bx.minimize(loss, start, (y,), bounds=box).success))
+assert all(mapped(series).all() for _ in range(10))
+
+
 def noise(series):
     mesh = jax.make_mesh((2,), ("batch",), axis_types=(jax.sharding.AxisType.Auto,))
-    options = {"bounds": bx.Box(0.02, 10.0), "in_axes": (None, 0, None), "mesh": mesh}
-    result = bx.minimize_batch(loss, np.array([1, 1, 0.3]), (series,), **options)
+    options = {"bounds": box, "in_axes": (None, 0, None), "mesh": mesh}
+    result = bx.minimize_batch(loss, start, (series,), **options)
     return result.x[:, 2].sum(), result.success
 
 
