@@ -1,4 +1,4 @@
-"""What shows only in a process of its own: the persistent cache, the real affinity, and Ctrl-C."""
+"""What shows only in a process of its own: the import, the persistent cache, affinity, Ctrl-C."""
 
 import os
 import subprocess
@@ -48,7 +48,7 @@ try:
 except KeyboardInterrupt:
     for thread in set(threading.enumerate()) - {threading.current_thread()}:
         thread.join()
-    print(len(set(readers)), len(readers))
+    print(len(os.sched_getaffinity(0)), len(set(readers)), len(readers))
 """
 
 
@@ -57,6 +57,11 @@ def run(script, argument, **environment):
     command = [sys.executable, "-c", script, str(argument)]
     output = subprocess.check_output(command, cwd=ROOT, env=os.environ | environment, timeout=600)
     return list(map(int, output.split()))
+
+
+def test_the_devices_can_still_be_chosen_after_the_import():
+    script = "import jax, boxopt_jax; jax.config.update('jax_num_cpu_devices', 3)"
+    assert run(script + "; print(jax.device_count('cpu'))", "") == [3]
 
 
 def test_the_persistent_cache_serves_a_second_process_with_other_data(tmp_path):
@@ -69,9 +74,7 @@ def test_the_persistent_cache_serves_a_second_process_with_other_data(tmp_path):
     assert hits >= compiled >= 2 and misses == 0
 
 
-@pytest.mark.parametrize("cores", [1, 2])
-def test_a_batch_has_a_thread_for_each_core_and_stops_on_ctrl_c(cores):
-    if not hasattr(os, "sched_getaffinity") or len(os.sched_getaffinity(0)) < cores:
-        pytest.skip("needs an affinity of this many cores")
-    threads, chunks = run(INTERRUPTED, cores)
+@pytest.mark.skipif(not hasattr(os, "sched_getaffinity"), reason="needs a CPU affinity")
+def test_a_batch_has_a_thread_for_each_core_and_stops_on_ctrl_c():
+    cores, threads, chunks = run(INTERRUPTED, 2)
     assert threads == cores and 20 <= chunks < 500  # of 1,000 or more

@@ -71,7 +71,8 @@ def alone(jaxpr: Any, eqn: Any) -> Any:
 
 def replace(eqn: Any, function: Callable[..., Any]) -> Any:
     """An equation with the same operands and results, which calls `function`."""
-    (call,) = jax.make_jaxpr(jax.jit(function))(*(atom.aval for atom in eqn.invars)).jaxpr.eqns
+    with jax.disable_jit(False):  # or there would be no call
+        (call,) = jax.make_jaxpr(jax.jit(function))(*(atom.aval for atom in eqn.invars)).jaxpr.eqns
     return call.replace(invars=eqn.invars, outvars=eqn.outvars)
 
 
