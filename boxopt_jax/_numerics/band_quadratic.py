@@ -34,6 +34,9 @@ _NEAR_GROWTH = (
 _ROUGH = 0.2  # the share of the model's decrease that a rough solve may leave
 _BOUNDARY = 0.995  # the share of the way to a bound that an interior step may go
 _CENTRING = (0.02, 0.8)  # the range of σ, by which the barrier falls in one iteration
+_SHORT, _JAM = 0.1, 4  # so many steps as short as this, outside the box, call for a new start
+_RESTART = 100  # by which that raises the barrier
+_FIRST_GAP = 20  # over the model's decrease: too much costs an iteration, and too little jams
 _SLACK = 0.01  # the share of the model's decrease that ending on the bounds may cost
 
 Product = Callable[[Array], Array]
@@ -58,20 +61,28 @@ class Start(NamedTuple):
     duals: Array  # z, a row for the lower bounds and one for the upper; zero where there is none
     barrier: Array  # μ, or zero unless the interior method is to resume
     shift: Array
+    damping: Array  # the least shift, which is raised where steps prove too long
 
     @classmethod
     def cold(cls, size: int, dtype: Any) -> "Start":
         zero = jnp.zeros((), dtype)
-        return cls(jnp.zeros(size, jnp.int8), jnp.zeros((2, size), dtype), zero, zero)
+        return cls(jnp.zeros(size, jnp.int8), jnp.zeros((2, size), dtype), zero, zero, zero)
 
 
 class Solution(NamedTuple):
     step: Array
     reduction: Array  # that the model predicts
+    stiffness: Array  # its curvature along the step, as a multiple of D
     is_newton: Array  # whether the step solves the subproblem, with no shift to speak of
+    is_indefinite: Array  # whether the damping was too little of a shift
     fits: Array  # whether the band was a good preconditioner
     products: Array
     start: Start
+
+    @classmethod
+    def none(cls, start: Start) -> "Solution":
+        zero, no = jnp.zeros_like(start.shift), jnp.asarray(False)
+        return cls(jnp.zeros_like(start.duals[0]), zero, zero, no, no, no, jnp.int32(0), start)
 
 
 class _State(NamedTuple):
@@ -87,6 +98,7 @@ class _State(NamedTuple):
     padding: Array  # a further shift of the factor alone, since a cut band may be indefinite
     storage: Array  # for the factor
     phase: Array
+    short: Array  # interior steps in a row that were
     changes: Array  # of the active set, in the last iteration
     solved: Array
     fits: Array
@@ -141,7 +153,8 @@ def minimize(product: Product, model: Model, start: Start, allowed: Array) -> So
         # Unlike a `cond`, these update the state in place.
         state = when(solve.definite & ~interior, lambda s: _active_set(model, s, solve), state)
         state = when(solve.definite & interior, lambda s: _interior(model, s, solve), state)
-        return state
+        begins = (state.phase == _INTERIOR) & (~interior | (state.short >= _JAM))
+        return when(begins, lambda s: _centre(model, s), state)
 
     def unfinished(state: _State) -> Array:
         within = (state.solves < _SOLVES) & (state.products < allowed)
@@ -158,10 +171,11 @@ def minimize(product: Product, model: Model, start: Start, allowed: Array) -> So
         slacks=jnp.where(gaps > 0, gaps, start.barrier / start.duals),
         duals=start.duals,
         barrier=start.barrier,
-        shift=least_shift,
+        shift=jnp.maximum(least_shift, start.damping),
         padding=zero,
         storage=jnp.zeros_like(band.entries),
         phase=jnp.where(start.barrier > 0, _INTERIOR, _GUESS).astype(jnp.int32),
+        short=jnp.int32(0),
         changes=zero + jnp.inf,
         solved=jnp.asarray(False),
         fits=jnp.asarray(True),
@@ -170,13 +184,17 @@ def minimize(product: Product, model: Model, start: Start, allowed: Array) -> So
     )
     last = lax.while_loop(unfinished, iterate, first)
     was_rough = (last.phase == _DONE) & ~last.solved & (last.changes == jnp.inf)
+    step = jnp.clip(jnp.where(last.solved, last.step, last.inner), model.lower, model.upper)
+    barrier = jnp.where(was_rough, last.barrier, 0)
     return Solution(
-        step=jnp.clip(jnp.where(last.solved, last.step, last.inner), model.lower, model.upper),
+        step=step,
         reduction=-last.value,
+        stiffness=-2 * last.value / sums(model.scale * step**2)[0],
         is_newton=last.solved & ~_is_shift(last.shift),
+        is_indefinite=_is_shift(last.shift) & (last.shift > start.damping),
         fits=last.fits,
         products=last.products,
-        start=Start(last.sides, last.duals, jnp.where(was_rough, last.barrier, 0), last.shift),
+        start=Start(last.sides, last.duals, barrier, last.shift, start.damping),
     )
 
 
@@ -272,14 +290,13 @@ def _active_set(model: Model, state: _State, solve: _Solve) -> _State:
     solved = (released == 0) & ((caught == 0) | (loss <= -_SLACK * value))
     changes = released + caught
     slow = changes > _PROGRESS * state.changes
-    state = state._replace(
+    return state._replace(
         value=value,
         sides=jnp.where(freed, 0, state.sides + crossed),
         changes=changes,
         solved=solved,
         phase=jnp.where(solved, _DONE, state.phase + slow),
     )
-    return when(state.phase == _INTERIOR, lambda state: _centre(model, state), state)
 
 
 def _gaps(model: Model, step: Array) -> tuple[Array, Array]:
@@ -301,17 +318,18 @@ def _maxima(*terms: Array) -> tuple[Array, ...]:
 
 
 def _centre(model: Model, state: _State) -> _State:
-    """A start for the interior method, on the scale that the active-set method's step has shown."""
+    """A start for the interior method, on the scale that the last step has shown."""
     root = jnp.sqrt(model.scale)
     within, whole = _maxima(jnp.abs(root * _projected(model, state)), jnp.abs(root * state.step))
     length, zeros = within + whole / len(root), jnp.zeros_like(root)
     gaps, bounded = _gaps(model, zeros)
     slacks = jnp.maximum(gaps, jnp.minimum(length / root, (model.upper - model.lower) / 2))
     slacks = jnp.where(bounded, slacks, 1)
-    barrier = jnp.abs(state.value) / sums(_both(bounded.astype(root.dtype)))[0]
+    barrier = _FIRST_GAP * jnp.abs(state.value) / sums(_both(bounded.astype(root.dtype)))[0]
+    barrier = jnp.maximum(barrier, _RESTART * state.barrier)
     duals = jnp.where(bounded, barrier / slacks, 0)
     return state._replace(
-        step=zeros, slopes=model.gradient, slacks=slacks, duals=duals, barrier=barrier
+        step=zeros, slopes=model.gradient, slacks=slacks, duals=duals, barrier=barrier, short=jnp.int32(0)
     )
 
 
@@ -351,5 +369,6 @@ def _interior(model: Model, state: _State, solve: _Solve) -> _State:
         duals=duals,
         barrier=centring * gap / count,
         phase=jnp.where(near & (centring < _CENTRING[1]), _POLISH + rough, state.phase),
+        short=jnp.where((primal < _SHORT) & (loss > jnp.abs(value)), state.short + 1, 0),
         changes=jnp.full_like(gap, jnp.inf),
     )

@@ -5,10 +5,16 @@ unused. The loops are scalar ones, so work and traffic follow the width and not 
 compiles loops with such small bodies into one CPU function.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+
+from boxopt_jax._core.trees import when
+
+_CHUNK = 8  # terms of an inner product that a wide band sums side by side
+_WIDE = 24  # the width from which that pays
 
 
 class Factor(NamedTuple):
@@ -23,6 +29,10 @@ def _read(array: Array, index: Array) -> Array:
     return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 
 
+def _read_chunk(array: Array, index: Array) -> Array:
+    return lax.dynamic_slice_in_dim(array, index, _CHUNK, allow_negative_indices=False)
+
+
 def _write(array: Array, index: Array, value: Array) -> Array:
     return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
 
@@ -32,7 +42,16 @@ def cholesky(band: Array, width: Array, diagonal: Array, storage: Array) -> Fact
 
     It stops at the first pivot that is not positive.
     """
+    narrow, wide = (functools.partial(_cholesky, band, width, diagonal, c) for c in (False, True))
+    if len(band) <= _WIDE * len(diagonal):
+        return narrow(storage)
+    # Unlike a `cond`, these leave the storage in place.
+    factor = Factor(storage, width, jnp.asarray(False))
+    factor = when(width < _WIDE, lambda factor: narrow(factor.entries), factor)
+    return when(width >= _WIDE, lambda factor: wide(factor.entries), factor)
 
+
+def _cholesky(band: Array, width: Array, diagonal: Array, chunked: bool, storage: Array) -> Factor:
     def row(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         i, entries, _ = state
         own, reach = i * (width + 1), jnp.minimum(width, i)
@@ -45,7 +64,15 @@ def cholesky(band: Array, width: Array, diagonal: Array, storage: Array) -> Fact
                 k = number - done  # the newest entry comes last, so that the sum need not wait
                 return rest - _read(entries, own + j + k) * _read(entries, other + k)
 
-            rest = lax.fori_loop(jnp.int32(0), number, subtract, _read(band, own + j))
+            def add_chunk(done: Array, partial: Array) -> Array:
+                k = number - (done + 1) * _CHUNK + 1
+                return partial + _read_chunk(entries, own + j + k) * _read_chunk(entries, other + k)
+
+            rest, chunks = _read(band, own + j), jnp.int32(0)
+            if chunked:
+                chunks, zeros = lax.div(number, jnp.int32(_CHUNK)), jnp.zeros(_CHUNK, band.dtype)
+                rest -= jnp.sum(lax.fori_loop(jnp.int32(0), chunks, add_chunk, zeros))
+            rest = lax.fori_loop(chunks * _CHUNK, number, subtract, rest)
             value = rest * _read(entries, other)
             entries = _write(entries, own + j, value)
             return entries, pivot - _read(entries, own + j) ** 2

@@ -3,19 +3,24 @@
 Its cost does not depend on the conditioning, but a well-conditioned problem is solved for less by
 the other stages. So those run until they have spent about what the band would cost. The last one
 resumes when steps with the band have ended, and it alone tests the answer.
+
+A sum of squares takes the band of the Gauss-Newton matrix while that makes fast progress (Fletcher
+and Xu, 1987), and where its Hessian is indefinite.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from boxopt_jax._core import stopping
 from boxopt_jax._core.problem import Counts, FlatBox, Point, Problem
 from boxopt_jax._core.run import Run, Stage
-from boxopt_jax._core.trees import select, when
-from boxopt_jax._methods.auto.truncated_newton import backtrack
+from boxopt_jax._core.trees import largest, select, when
+from boxopt_jax._methods.auto.truncated_newton import Search, backtrack
 from boxopt_jax._numerics import band_quadratic, sparsity
 from boxopt_jax._numerics.dense import one_by_one
 from boxopt_jax._numerics.progress import Records
@@ -23,10 +28,14 @@ from boxopt_jax._numerics.sparsity import Pattern
 
 _FIRST_LOOK = 120  # evaluations and products: by then the look adds under 3% to the cost
 _ITERATIONS, _FACTORS = 10, 30  # that a typical solve takes
-_OPERATIONS = 50  # multiplications of a factorisation that take as long as a variable's product
+_OPERATIONS = 200  # multiplications of a factorisation that count as much as a variable's product
 _CREDIT = 250  # a price that the last stage pays at once, since it seldom ends for much less
 _PATIENCE = 3  # iterations that set no record
 _ACCURATE = 0.02  # a model is trusted if it missed the reduction by less than this share
+_DAMPING = 4  # the factor by which it moves; it falls by the cube after a trusted step
+_GROWTH = 10  # of the step where the Hessian is indefinite, so that the shift sets no length
+_FAST = 0.2  # the share of f that a fast step removes, as in Fletcher and Xu
+_DETOUR = 3  # slow Gauss-Newton steps before the Hessian is tried
 _COUPLING = 1e-3  # the share of its row's size that scales a variable with no diagonal
 
 
@@ -54,7 +63,7 @@ class Waiting(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class UntilBand(Stage):
+class UntilBand(Stage[Waiting]):
     """`stage`, until it has spent the price of a solve with the band."""
 
     stage: Stage
@@ -83,7 +92,9 @@ class Guess(NamedTuple):
 
     pattern: Pattern  # with a negative width before the look, and too wide once it is done with
     start: band_quadratic.Start
+    radius: Array  # the longest move that an indefinite model may make
     trusted: Array  # whether the last model predicted its step well
+    gauss_newton: Array  # steps that are still to use that matrix
     records: Records
 
 
@@ -95,16 +106,14 @@ class Both(NamedTuple):
 
 
 class _Proposal(NamedTuple):
-    direction: Array
-    reduction: Array  # that the model predicts
-    is_newton: Array
-    usable: Array
+    solution: band_quadratic.Solution  # with the step in the variables' own order
+    pattern: Pattern
     counts: Counts
-    guess: Guess
+    made: Array  # false if the look showed no band that is worth its price
 
 
 @dataclasses.dataclass(frozen=True)
-class WithBand(Stage):
+class WithBand(Stage[Both]):
     """`stage`, with steps that use the band in place of its own while they are worth their price.
 
     Such a step minimises the shifted Newton model over the box, and searches towards that point.
@@ -120,7 +129,9 @@ class WithBand(Stage):
         guess = Guess(
             pattern=Pattern.unknown(problem.size),
             start=band_quadratic.Start.cold(problem.size, problem.dtype),
+            radius=jnp.asarray(jnp.inf, problem.dtype),
             trusted=jnp.asarray(problem.objective.is_quadratic),
+            gauss_newton=jnp.int32(_DETOUR),
             records=Records.start(run.point.value),
         )
         return Both(self.stage.init(problem, run), guess)
@@ -147,44 +158,86 @@ def _is_worth(problem: Problem, pattern: Pattern, counts: Counts) -> Array:
 
 
 def _step(problem: Problem, run: Run, guess: Guess) -> tuple[Run, Guess]:
-    proposal = _propose(problem, run.point, run.counts, guess)
-    found = backtrack(
-        problem.paused(proposal.usable),
-        run.point,
-        proposal.counts,
-        proposal.direction,
-        jnp.int32(0),
-    )
-    tried = proposal.counts.nhev > run.counts.nhev + sparsity.LOOK * (guess.pattern.width < 0)
-    missed = jnp.abs(run.point.value - found.point.value - proposal.reduction)
-    trusted = missed <= _ACCURATE * proposal.reduction + problem.eps**0.5 * jnp.abs(run.point.value)
-    trusted = jnp.where(tried, trusted | problem.objective.is_quadratic, guess.trusted)
+    here = run.point
+    solution, pattern, counts, made = _propose(problem, here, run.counts, guess)
+    share = jnp.where(solution.is_indefinite, guess.radius / largest(solution.step), 1)
+    # A little further, so that rounding cannot leave a variable short of its bound.
+    direction = solution.step * jnp.fmin(share, 1) * (1 + 4 * jnp.finfo(problem.dtype).eps)
+    found = backtrack(problem.paused(solution.fits), here, counts, direction, jnp.int32(0))
     run = run._replace(counts=found.counts).advance(found.point, found.accepted)
-    records = select(
-        tried, guess.records.update(run.point.value, run.optimality(problem)), guess.records
-    )
-    # A subproblem that resumed the last one may have jammed. The next one starts afresh.
-    start = proposal.guess.start
-    start = start._replace(barrier=jnp.where(found.accepted, start.barrier, 0))
+
+    records = guess.records.update(run.point.value, run.optimality(problem))
+    # A subproblem that resumed the last one may have jammed, so it gets a second chance.
     finished = (~found.accepted & (guess.start.barrier == 0)) | (records.idle > _PATIENCE)
     if problem.limits.tol is None:
-        finished |= proposal.is_newton & stopping.is_tiny(problem, run, proposal.direction)
-    pattern = proposal.guess.pattern
-    pattern = pattern._replace(width=jnp.where(tried & finished, problem.size, pattern.width))
-    return run, Guess(pattern, start, trusted, records)
+        finished |= solution.is_newton & stopping.is_tiny(problem, run, direction)
+    pattern = pattern._replace(width=jnp.where(made & finished, problem.size, pattern.width))
+    learned = _learn(problem, here, guess, solution, found)._replace(records=records)
+    return run, select(made, learned, guess)._replace(pattern=pattern)
+
+
+def _learn(
+    problem: Problem, here: Point, guess: Guess, solution: band_quadratic.Solution, found: Search
+) -> Guess:
+    """How far to trust the next model, and which matrix it takes."""
+    start, gain, size = solution.start, here.value - found.point.value, jnp.abs(here.value)
+    allowed = _ACCURATE * solution.reduction + problem.eps**0.5 * size
+    trusted = (jnp.abs(gain - solution.reduction) <= allowed) | problem.objective.is_quadratic
+    # The shift that would have shortened the step as the search did.
+    shortening = jnp.nan_to_num(solution.stiffness * (1 / found.length - 1), posinf=0)
+    lower = start.damping / jnp.where(trusted, _DAMPING**3, _DAMPING)
+    higher = jnp.maximum(_DAMPING * start.shift, shortening)
+    left = guess.gauss_newton
+    leaves_hessian = (left == 0) & solution.is_indefinite & _has_squares(problem)
+    renewed = leaves_hessian | ((left > 0) & (gain >= _FAST * size))
+    left = jnp.where(renewed, _DETOUR, jnp.maximum(left - 1, 0))
+    start = start._replace(
+        barrier=jnp.where(found.accepted, start.barrier, 0),
+        damping=jnp.where(found.accepted & (found.number > 1) & ~leaves_hessian, higher, lower),
+    )
+    radius = jnp.where(found.accepted, _GROWTH * largest(found.point.x - here.x), guess.radius)
+    return guess._replace(start=start, radius=radius, trusted=trusted, gauss_newton=left)
+
+
+def _has_squares(problem: Problem) -> bool:
+    """Whether a Gauss-Newton matrix is to be had that differs from the Hessian."""
+    objective = problem.objective
+    both_modes = objective.second_order_mode == "forward" and not objective.forward
+    return both_modes and not objective.is_quadratic and objective.residual_count > 0
+
+
+def _curvature(problem: Problem, point: Point, gauss_newton: Array) -> Callable[[Array], Array]:
+    """The product with the Hessian, or for a sum of squares with JᵀWJ if `gauss_newton`."""
+    objective = problem.objective
+    if not _has_squares(problem):
+        return problem.curvature(point)
+
+    def residuals(x: Array) -> tuple[Array, Any]:
+        squares = objective.squares(x, problem.parameters)[2]
+        return squares.residuals, squares
+
+    def gradient(x: Array) -> Array:
+        """Jᵀ slopes. Slopes that are zero here leave out the curvature of the residuals."""
+        values, pull, squares = jax.vjp(residuals, x, has_aux=True)
+        linear = lax.stop_gradient(squares.weights) * (values - lax.stop_gradient(values))
+        # Recognised squares have constant weights, and slopes that carry no derivative.
+        slopes = squares.slopes if objective.shows_squares else squares.slopes + linear
+        return pull(jnp.where(gauss_newton, linear, slopes))[0]
+
+    product = jax.linearize(gradient, problem.box.just_inside(point.x, problem.eps))[1]
+    return lambda v: jnp.nan_to_num(product(v), nan=0, posinf=0, neginf=0)
 
 
 @one_by_one
 def _propose(problem: Problem, point: Point, counts: Counts, guess: Guess) -> _Proposal:
     """Under `vmap` the problems take turns, so that only one band is in memory."""
-    product, shapes = problem.curvature(point), problem.objective.layout.shapes
+    product = _curvature(problem, point, guess.gauss_newton > 0)
+    shapes = problem.objective.layout.shapes
     due = (guess.pattern.width < 0) & problem.affords(counts, sparsity.LOOK)
-    pattern = lax.cond(
-        due, lambda: sparsity.look(product, shapes, problem.dtype), lambda: guess.pattern
-    )
-    counts, guess = counts.add(products=due * sparsity.LOOK), guess._replace(pattern=pattern)
+    pattern = when(due, lambda _: sparsity.look(product, shapes, problem.dtype), guess.pattern)
+    counts = counts.add(products=due * sparsity.LOOK)
 
-    def newton() -> _Proposal:
+    def newton(_: _Proposal) -> _Proposal:
         order = sparsity.inverse(pattern.position)
         ordered = sparsity.reordered(product, pattern.position, order)
         allowed = problem.limits.max_evals - _spent(counts) - 1  # one is left for the search
@@ -192,24 +245,18 @@ def _propose(problem: Problem, point: Point, counts: Counts, guess: Guess) -> _P
         band = sparsity.measure(ordered, pattern, storage, allowed - 1)
         model, start = _model(problem, point, band, guess, order)
         solution = band_quadratic.minimize(ordered, model, start, allowed - band.products)
-        step = sparsity.permute(solution.step, pattern.position)
         # Widening that did not make the band match is not tried again.
         width = jnp.where(band.matches, band.width, pattern.width)
         widest = jnp.where(band.matches, pattern.widest, width)
-        learned = pattern._replace(width=width, widest=widest)
         return _Proposal(
-            # A little further, so that rounding cannot leave a variable short of its bound.
-            direction=step * (1 + 4 * jnp.finfo(step.dtype).eps),
-            reduction=solution.reduction,
-            is_newton=solution.is_newton,
-            usable=solution.fits,
-            counts=counts.add(products=band.products + solution.products),
-            guess=guess._replace(pattern=learned, start=solution.start),
+            solution._replace(step=sparsity.permute(solution.step, pattern.position)),
+            pattern._replace(width=width, widest=widest),
+            counts.add(products=band.products + solution.products),
+            made=jnp.asarray(True),
         )
 
-    no = jnp.asarray(False)
-    nothing = _Proposal(jnp.zeros_like(point.x), jnp.zeros_like(point.value), no, no, counts, guess)
-    return lax.cond(_is_worth(problem, pattern, counts), newton, lambda: nothing)
+    nothing = _Proposal(band_quadratic.Solution.none(guess.start), pattern, counts, jnp.asarray(False))
+    return when(_is_worth(problem, pattern, counts), newton, nothing)
 
 
 def _model(

@@ -44,7 +44,7 @@ class _Inner(NamedTuple):
     unfinished: Array
 
 
-class _Search(NamedTuple):
+class Search(NamedTuple):
     point: Point
     counts: Counts
     length: Array
@@ -186,13 +186,13 @@ def _direction(
 
 def backtrack(
     problem: Problem, point: Point, counts: Counts, direction: Array, meetings: Array
-) -> _Search:
+) -> Search:
     """Backtrack along the projected path."""
 
-    def unfinished(state: _Search) -> Array:
+    def unfinished(state: Search) -> Array:
         return ~state.accepted & (state.number < _TRIALS) & problem.affords(state.counts)
 
-    def attempt(state: _Search) -> _Search:
+    def attempt(state: Search) -> Search:
         raw, counts = problem.evaluate_raw(point.x + state.length * direction, state.counts)
         trial = problem.screen(raw)
         slope = dot(point.gradient, trial.x - point.x)
@@ -202,10 +202,10 @@ def backtrack(
         number = jnp.where(jnp.all(trial.x == point.x), _TRIALS, state.number + 1)
         blocked = state.blocked | ~trial.usable
         end, obstacle = select(accepted, trial, point), state.obstacle.note(problem, raw, trial)
-        return _Search(end, counts, length, number, accepted, blocked, obstacle)
+        return Search(end, counts, length, number, accepted, blocked, obstacle)
 
     no = jnp.asarray(False)
-    first = _Search(
+    first = Search(
         point,
         counts,
         jnp.ones((), problem.dtype),
