@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from boxopt_jax._tracing import branches, lapack, literals, meshes, structure, zeros
+from boxopt_jax._tracing import branches, gamma, lapack, literals, loops, meshes, structure, zeros
 from boxopt_jax._tracing.fingerprint import fingerprint
 from boxopt_jax._tracing.leaves import PyTree, Skeleton, is_array, is_numeric, split
 
@@ -49,7 +49,8 @@ class Program:
     @functools.cached_property
     def _safe(self) -> Any:
         variables = self._jaxpr.invars[self._n_constants :][: self._n_inputs]
-        return lapack.guard(branches.guard(zeros.guard(self._jaxpr, variables)))
+        jaxpr = branches.guard(zeros.guard(gamma.quickened(self._jaxpr), variables))
+        return lapack.guard(loops.rolled(jaxpr) if self.placement.mesh.empty else jaxpr)
 
     def __hash__(self) -> int:
         return self._hash

@@ -1,0 +1,129 @@
+"""Puts forms that a CPU can vectorise in the place of JAX's logarithms of Γ and B.
+
+Likelihoods of counts are made of them. XLA's `lgamma` and its derivatives call a scalar sine for
+each element. From JAX 0.12 on, `betaln` is a thousand operations that keep the relative accuracy
+near its zeros, which a sum of terms does not need. The values here differ only by rounding.
+"""
+
+import contextlib
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy import special
+
+from boxopt_jax._tracing import structure
+from boxopt_jax._tracing.fingerprint import fingerprint
+
+_SHIFT = 10  # from here on the series is accurate to double precision
+# B₂ₖ / 2k, of the asymptotic series: Abramowitz and Stegun, 6.3.18.
+_SERIES = (1 / 12, -1 / 120, 1 / 252, -1 / 240, 1 / 132, -691 / 32760, 1 / 12)
+_TAYLOR = 11  # terms of the sine, enough for an angle of π/2
+
+
+def quickened(jaxpr: Any) -> Any:
+    """The same computation, to rounding. Without `lgamma`, the same object."""
+    if not any(map(_is_lgamma, structure.equations(jaxpr))):
+        return jaxpr
+    return structure.rewrite(structure.rewrite(jaxpr, _change_betaln), _change_lgamma)
+
+
+def _is_lgamma(eqn: Any) -> bool:
+    return eqn.primitive is lax.lgamma_p and eqn.invars[0].aval.dtype in (np.float32, np.float64)
+
+
+def _change_betaln(eqn: Any) -> Any:
+    if eqn.params.get("name") != "_betaln" or len(eqn.invars) != 2:
+        return eqn
+    # The name survives transformations, and may be a user's. So the equation must be JAX's own.
+    with contextlib.suppress(KeyError, TypeError, ValueError), eqn.ctx.manager:
+        own = jax.make_jaxpr(special.betaln)(*(atom.aval for atom in eqn.invars)).eqns[-1]
+        if fingerprint(own.params["jaxpr"].jaxpr) == fingerprint(eqn.params["jaxpr"].jaxpr):
+            return structure.replace(eqn, betaln)
+    return eqn
+
+
+def _change_lgamma(eqn: Any) -> Any:
+    if not _is_lgamma(eqn):
+        return eqn
+    with eqn.ctx.manager:
+        return structure.replace(eqn, lgamma)
+
+
+class _Reduced(NamedTuple):
+    """An argument, reflected to a positive one, and raised by recurrence to a large one."""
+
+    is_reflected: Array
+    angle: Array  # π times its distance from the nearest whole number
+    large: Array
+    product: Array  # Γ(large) over Γ of the positive argument
+    slope: Array  # of that product
+
+    @classmethod
+    def of(cls, x: Array) -> "_Reduced":
+        z = jnp.where(x <= 0, 1 - x, x)
+        is_small = z < _SHIFT
+        small = jnp.where(is_small, z, 1)
+        product, slope = small, jnp.ones_like(z)
+        for k in range(1, _SHIFT):
+            product, slope = product * (small + k), slope * (small + k) + product
+        return cls(
+            is_reflected=x <= 0,
+            angle=math.pi * jnp.where(x <= 0, x - jnp.floor(x + 0.5), 0.5),
+            large=jnp.where(is_small, z + _SHIFT, z),
+            product=jnp.where(is_small, product, 1),
+            slope=jnp.where(is_small, slope, 0),
+        )
+
+
+@jax.custom_jvp
+def lgamma(x: Array) -> Array:
+    """ln |Γ(x)|."""
+    is_reflected, angle, z, product, _ = _Reduced.of(x)
+    divisor = jnp.where(is_reflected, jnp.abs(_sine(angle)) / math.pi, 1)
+    stirling = (z - 0.5) * (jnp.log(z) - 1) + (0.5 * math.log(2 * math.pi) - 0.5) + _remainder(z)
+    rest = jnp.log(jnp.where(is_reflected, divisor / product, product))
+    return jnp.where(is_reflected, -stirling, stirling) - rest
+
+
+def digamma(x: Array) -> Array:
+    """ψ(x), the derivative of that."""
+    is_reflected, angle, z, product, slope = _Reduced.of(x)
+    inverse = 1 / z
+    value = jnp.log(z) - inverse * (0.5 + inverse * _polynomial(_SERIES, inverse * inverse))
+    cotangent = jnp.where(is_reflected, _sine(0.5 * math.pi - jnp.abs(angle)) / _sine(angle), 0)
+    return value - slope / product - math.pi * cotangent
+
+
+lgamma.defjvps(lambda change, _, x: change * digamma(x))
+
+
+def betaln(a: Array, b: Array) -> Array:
+    """ln |B(a, b)|. Two large terms that would cancel are taken together, by Stirling's series."""
+    of_a, of_b, is_ordered = lgamma(a), lgamma(b), a <= b
+    small, large = jnp.where(is_ordered, a, b), jnp.where(is_ordered, b, a)
+    would_cancel = (small > 0) & (large >= _SHIFT)
+    p, q = jnp.where(would_cancel, small, 1), jnp.where(would_cancel, large, _SHIFT)
+    together = p - (q - 0.5) * jnp.log1p(p / q) - p * jnp.log(p + q)
+    together += _remainder(q) - _remainder(p + q) + jnp.where(is_ordered, of_a, of_b)
+    return jnp.where(would_cancel, together, of_a + of_b - lgamma(a + b))
+
+
+def _remainder(z: Array) -> Array:
+    """What Stirling's formula leaves of ln Γ(z)."""
+    inverse = 1 / z
+    return inverse * _polynomial([c / (2 * k + 1) for k, c in enumerate(_SERIES)], inverse**2)
+
+
+def _sine(angle: Array) -> Array:
+    taylor = [(-1) ** k / math.factorial(2 * k + 1) for k in range(_TAYLOR)]
+    return angle * _polynomial(taylor, angle * angle)
+
+
+def _polynomial(coefficients: Any, x: Array) -> Any:
+    """By Horner's rule, with the lowest power first."""
+    first, *rest = coefficients
+    return first + x * _polynomial(rest, x) if rest else first
