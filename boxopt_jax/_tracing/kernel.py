@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import jaxlib.version
 from jax import Array, lax
 
-from boxopt_jax._tracing import structure
+from boxopt_jax._tracing import platforms, structure
 
 _NEWEST = (0, 12, 1)  # the last release of jaxlib on which the tests of this module were run
 _LARGEST = 4000  # elements in one array; from 4096 on, XLA leaves a reduction to a library
@@ -77,24 +77,36 @@ def call(function: Callable[..., Any], *inputs: Any, otherwise: Any = None) -> A
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*inputs)
     if not fits(closed.jaxpr):
         return (otherwise or function)(*inputs)
-    jaxpr, count = structure.rewrite(closed.jaxpr, _adapt), len(closed.consts)
-    kernel = _kernel(lambda arrays: jax.core.eval_jaxpr(jaxpr, arrays[:count], *arrays[count:]))
+    original, count, treedef = closed.jaxpr, len(closed.consts), jax.tree.structure(inputs)
+
+    def flat(jaxpr: Any, arrays: list[Array]) -> list[Array]:
+        return jax.core.eval_jaxpr(jaxpr, arrays[:count], *arrays[count:])
+
+    def elsewhere(arrays: list[Array]) -> list[Array]:
+        if otherwise is None:
+            return flat(original, arrays)
+        return jax.tree.leaves(otherwise(*treedef.unflatten(arrays[count:])))
+
+    kernel = _kernel(functools.partial(flat, structure.rewrite(original, _adapt)), elsewhere)
     arrays = lax.stop_gradient([*closed.consts, *jax.tree.leaves(inputs)])
     return jax.tree.unflatten(jax.tree.structure(shapes), kernel(arrays))
 
 
-def _kernel(function: Flat) -> Flat:
+def _kernel(function: Flat, elsewhere: Flat) -> Flat:
     from jax.experimental.scheduling_groups import xla_metadata_call  # in the tested releases
 
     @xla_metadata_call(xla_cpu_small_call="true", inlineable="false")
     def tagged(arrays: list[Array]) -> tuple[list[Array], list[Array]]:
         return function(arrays), arrays
 
-    @jax.custom_batching.custom_vmap
-    def kernel(arrays: list[Array]) -> list[Array]:
+    def on_cpu(arrays: list[Array]) -> list[Array]:
         # The emitter aborts on an input that nothing reads. So each is also an output, and the
         # barriers keep XLA from dropping that, or from putting a constant in its place.
         return lax.optimization_barrier(tagged(lax.optimization_barrier(arrays)))[0]
+
+    @jax.custom_batching.custom_vmap
+    def kernel(arrays: list[Array]) -> list[Array]:
+        return platforms.by_platform(on_cpu, elsewhere, arrays)
 
     @kernel.def_vmap
     def rule(size: int, batched: list[list[bool]], arrays: list[Array]) -> tuple[list[Array], Any]:
@@ -104,7 +116,8 @@ def _kernel(function: Flat) -> Flat:
 
             return lax.map(one, [a if b else None for a, b in zip(arrays, batched[0], strict=True)])
 
-        outputs = _kernel(each)(arrays) if size else each(arrays)
+        together = jax.vmap(elsewhere, ([0 if b else None for b in batched[0]],))
+        outputs = _kernel(each, together)(arrays) if size else each(arrays)
         return outputs, [True] * len(outputs)
 
     return kernel

@@ -105,6 +105,14 @@ def test_a_nested_batch_is_one_kernel_that_agrees_with_the_lanes():
     np.testing.assert_allclose(results.x, expected.x, atol=1e-8)
 
 
+def test_another_platform_gets_lanes_and_no_kernel():
+    fit = jax.jit(jax.vmap(lambda b: bx.minimize(valley, jnp.zeros(2), (b,), tol=1e-6).x))
+    traced = fit.trace(np.ones(5))
+    cpu, cuda = (traced.lower(lowering_platforms=(p,)).as_text() for p in ("cpu", "cuda"))
+    assert "xla_cpu_small_call" in cpu and "xla_cpu_small_call" not in cuda
+    assert "tensor<5x2x2xf64>" in cuda and "tensor<5x2x2xf64>" not in cpu
+
+
 def test_data_that_the_compiler_may_split_over_devices_gets_no_kernel(monkeypatch):
     monkeypatch.setattr(jax, "device_count", lambda: len(jax.devices()))
     mesh = jax.sharding.Mesh(np.array(jax.devices()), "data")
