@@ -132,6 +132,8 @@ class Problem:
     limits: Limits
     first_value: Array | None = dataclasses.field(default=None, kw_only=True)
     """f at the start, during a step. No estimate from slopes may take a run above it."""
+    known_hessian: Array | None = dataclasses.field(default=None, kw_only=True)
+    """That of a quadratic, if it was formed before the solve."""
 
     @property
     def size(self) -> int:
@@ -249,10 +251,20 @@ class Problem:
 
     def hessian(self, point: Point, counts: Counts) -> tuple[Array, Counts]:
         """The dense Hessian, which counts as n products."""
-        product, basis = self.curvature(point), jnp.eye(self.size, dtype=self.dtype)
+        matrix = self.known_hessian
+        matrix = self._formed(self.curvature(point)) if matrix is None else matrix
+        return matrix, counts.add(products=self.size)
+
+    def constant_hessian(self) -> Array:
+        """The Hessian of a quadratic."""
+        origin = jnp.zeros(self.size, self.dtype)
+        return self._formed(self.objective.curvature(origin, self.parameters))
+
+    def _formed(self, product: Any) -> Array:
+        basis = jnp.eye(self.size, dtype=self.dtype)
         together = max(1, _HESSIAN_ELEMENTS // self.objective.footprint)
         if together >= self.size:
             rows = jax.vmap(product)(basis)
         else:
             rows = lax.map(product, basis, batch_size=together)
-        return (rows + rows.T) / 2, counts.add(products=self.size)
+        return (rows + rows.T) / 2

@@ -140,6 +140,9 @@ class Stage(Generic[Memory]):
     lane_share: ClassVar[float] = 1.0
     """The part of the scheduler's default width that suits this stage."""
 
+    forms_hessian: ClassVar[bool] = False
+    """Whether it calls `problem.hessian`. A first stage that does may find that prepared."""
+
     def least_cost(self, problem: Problem) -> int:
         """The evaluations and products that a step may spend before it tests `problem.affords`."""
         return 1

@@ -17,7 +17,7 @@ from jax import Array, lax
 from boxopt_jax._core.problem import Problem
 from boxopt_jax._core.run import Run, Stage
 from boxopt_jax._core.trees import select
-from boxopt_jax._engine import loop
+from boxopt_jax._engine import loop, sharing
 from boxopt_jax._engine.loop import Plan
 from boxopt_jax._engine.table import Table
 from boxopt_jax._tracing import kernel, meshes
@@ -80,7 +80,8 @@ def scheduled(plan: Plan) -> Callable[[Problem, Array], Run]:
         leaves, treedef = jax.tree.flatten((problem, x0))
         return _solver(plan, single, treedef, (), ((),) * len(leaves))(leaves)
 
-    return in_lanes if plan.lanes else functools.partial(kernel.call, single, otherwise=in_lanes)
+    solve = in_lanes if plan.lanes else functools.partial(kernel.call, single, otherwise=in_lanes)
+    return functools.partial(sharing.with_hessian, plan, solve)
 
 
 def _solver(

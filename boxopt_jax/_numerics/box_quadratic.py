@@ -77,7 +77,8 @@ def _minimise(model: Model, shift: Array, wanted: Array) -> Solution:
     def improve(state: _Round) -> _Round:
         shift, free = state.best.shift, state.free
         matrix = dense.restrict(model.hessian, free, scale, shift)
-        move, convex = dense.solve_definite(matrix, jnp.where(free, -scale * state.slope, 0))
+        rhs = jnp.where(free, -scale * state.slope, 0)
+        move, convex = dense.solve_definite(matrix, rhs, hot=True)
         moved = _move(model, state, jnp.where(free, scale * move, 0))
         raised = jnp.maximum(SHIFT_GROWTH * shift, first_shift(eps))
         restarted = start(raised, jnp.int32(0), raised < 1 / eps)
@@ -100,15 +101,20 @@ def _move(model: Model, state: _Round, move: Array) -> _Round:
 
     target = state.step + move
     step, pull = room.project(target), slope_at(target)
-    slope, fixed = slope_at(step), step != target
-    # Where the projection is no better, stop at the first bound in the way.
-    blocked = ~bold & jnp.any(fixed) & (value_at(step, slope) >= value_at(state.step, state.slope))
-    breakpoints = room.breakpoints(state.step, move)
-    share = jnp.min(breakpoints)
-    step = jnp.where(blocked, room.move(state.step, move, share), step)
-    slope = jnp.where(blocked, state.slope + share * (pull - state.slope), slope)
-    fixed = jnp.where(blocked, breakpoints <= share, fixed)
-    value, at_minimum = value_at(step, slope), ~jnp.any(fixed)
+    fixed = step != target
+    at_minimum = ~jnp.any(fixed)
+    slope = lax.cond(at_minimum, lambda: pull, lambda: slope_at(step))
+
+    def no_higher() -> tuple[Array, Array, Array]:
+        """Where the projection is no better, stop at the first bound in the way."""
+        breakpoints = room.breakpoints(state.step, move)
+        share = jnp.min(breakpoints)
+        short = room.move(state.step, move, share), state.slope + share * (pull - state.slope)
+        is_better = value_at(step, slope) < value_at(state.step, state.slope)
+        return select(is_better, (step, slope, fixed), (*short, breakpoints <= share))
+
+    step, slope, fixed = lax.cond(bold | at_minimum, lambda: (step, slope, fixed), no_higher)
+    value = value_at(step, slope)
 
     # Only rounding can lead from the minimum of one face to one that is no lower.
     may_release = bold | (at_minimum & (value < state.last_minimum))

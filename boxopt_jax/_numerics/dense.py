@@ -11,11 +11,13 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import jax.scipy.linalg as linalg
+import numpy as np
 from jax import Array, lax
 
 from boxopt_jax._core.trees import dot
 
 _SMALL = 20  # the largest order for which array code beats a call to LAPACK on a CPU
+_UNROLLED = 12  # and for which a step of elimination is short enough to be worth writing out
 F = TypeVar("F", bound=Callable[..., Any])
 Solve = Callable[[Array], Array]
 
@@ -65,8 +67,13 @@ def restrict(matrix: Array, free: Array, scale: Array, shift: Array | float) -> 
     return inner + jnp.where(jnp.eye(len(free), dtype=bool), jnp.where(free, shift, 1), 0)
 
 
-def solve_definite(matrix: Array, rhs: Array) -> tuple[Array, Array]:
-    """The solution of a symmetric system, and whether its matrix is positive definite."""
+def solve_definite(matrix: Array, rhs: Array, hot: bool = False) -> tuple[Array, Array]:
+    """The solution of a symmetric system, and whether its matrix is positive definite.
+
+    For a `hot` call, which runs in every step, more code is compiled to halve the time.
+    """
+    if hot and len(rhs) <= _UNROLLED:
+        return _eliminate_unrolled(matrix, rhs)
     if is_small(len(rhs)):
         return _eliminate(matrix, rhs)
     return one_by_one(_cholesky_solve)(matrix, rhs)
@@ -90,6 +97,17 @@ def _eliminate(matrix: Array, rhs: Array) -> tuple[Array, Array]:
     pivots = jnp.sum(jnp.where(index[:, None] == index, table[:, :-1], 0), axis=1)
     solution = table[:, -1] / pivots
     return solution, jnp.all((pivots > 0) & jnp.isfinite(solution))
+
+
+def _eliminate_unrolled(matrix: Array, rhs: Array) -> tuple[Array, Array]:
+    """The same on the transpose, from which each column is dropped once it is cleared."""
+    table, pivots = jnp.vstack([matrix, rhs]), []
+    for k in range(len(rhs)):
+        pivots.append(table[0, k])
+        factors = jnp.where(np.arange(len(rhs)) == k, 0, table[0] / pivots[k])
+        table = lax.optimization_barrier(table[1:] - table[1:, k, None] * factors)
+    solution = table[0] / jnp.stack(pivots)
+    return solution, jnp.all((jnp.stack(pivots) > 0) & jnp.isfinite(solution))
 
 
 def factor_general(matrix: Array) -> Solve:

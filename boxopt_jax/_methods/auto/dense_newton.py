@@ -65,6 +65,7 @@ class DenseNewton(Stage[Memory]):
     """It ends the run, in success or not."""
 
     lane_share: ClassVar[float] = 0.5
+    forms_hessian: ClassVar[bool] = True
 
     def least_cost(self, problem: Problem) -> int:
         return problem.size + 1
