@@ -48,6 +48,19 @@ def test_the_answer_ignores_scale_offset_and_order(seed, digits, offset, order):
     assert result.success and stress.error(result.x, p) <= stress.allowed_error("float64")
 
 
+@seeded
+@given(seeds, st.floats(-6, 6), st.floats(0, 6))
+def test_the_answer_follows_the_units_and_the_origin_of_x(seed, digits, distance):
+    p, rng = draw(seed), np.random.default_rng(seed)
+    factors = 10 ** (digits * rng.uniform(-1, 1, SIZE))
+    origin = 10**distance * rng.normal(size=SIZE) * p.unit
+    places = ("start", "lower", "upper", "solution")
+    moved = {name: factors * (getattr(p, name) + origin) for name in places}
+    p = p._replace(unit=factors * p.unit, **moved)
+    result = fit(p)
+    assert result.success and stress.error(result.x, p) <= stress.allowed_error("float64")
+
+
 @settings(seeded, max_examples=5)
 @given(seed=seeds)
 def test_a_batch_gives_what_a_loop_gives(fit_all, seed):

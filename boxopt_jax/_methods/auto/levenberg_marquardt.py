@@ -33,6 +33,8 @@ _SHORT = (1e-5, 3e-3)  # the same over a variable's size, since a constant resid
 _ROUGH, _ENDGAME = 0.3, 1e-4
 _SLOW = 0.25  # there, the residuals are large if a step predicts more than this share of the last
 _PATIENCE = 3  # such steps; Newton would finish in about as many
+_CREEPING = 0.03  # further out, steps that gain less than this share of f follow a curved valley,
+_CREEPS = 25  # and after so many Newton's corrections do better
 
 
 class Memory(NamedTuple):
@@ -45,6 +47,7 @@ class Memory(NamedTuple):
     interior: Array  # whether f has jumped at a bound
     rejections: Array  # in a row; −1 before the first trial
     slow: Array  # steps that converged slowly
+    creeps: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,6 +67,7 @@ class LevenbergMarquardt(Stage[Memory]):
             interior=no,
             rejections=jnp.int32(-1),
             slow=jnp.int32(0),
+            creeps=jnp.int32(0),
         )
 
     def step(self, problem: Problem, run: Run, memory: Memory) -> tuple[Run, Memory]:
@@ -86,7 +90,9 @@ class LevenbergMarquardt(Stage[Memory]):
         contracts = trial.accepted & (step.predicted_reduction <= _SLOW * tried.predicted_reduction)
         is_near = step.predicted_reduction <= _ENDGAME * run.point.value
         slow = memory.slow + (is_near & ~is_first & ~contracts)
-        finished = (slow >= _PATIENCE) | (rejections > _REJECTIONS) | (counts.nfev >= self.budget)
+        creeps = memory.creeps + (step.predicted_reduction <= _CREEPING * run.point.value)
+        finished = (slow >= _PATIENCE) | (creeps >= _CREEPS) | (counts.nfev >= self.budget)
+        finished |= rejections > _REJECTIONS
         finished |= ~(step.predicted_reduction > 0) | (is_first & ~end.usable) | memory.is_last
         is_last = memory.is_last
         if problem.limits.tol is None:
@@ -97,7 +103,7 @@ class LevenbergMarquardt(Stage[Memory]):
             if self.concludes:
                 converged = memory.is_last | (is_final & contracts & ~interior & is_near)
                 run = run.end(Status.CONVERGED, _is_regular(problem, run, matrix, converged))
-        memory = Memory(matrix, lengths, step, is_last, interior, rejections, slow)
+        memory = Memory(matrix, lengths, step, is_last, interior, rejections, slow, creeps)
         return run.hand_over(finished), memory
 
 

@@ -1,0 +1,76 @@
+"""Recognising a sum of squares, and the Jacobian of its residuals."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+from boxopt_jax._numerics import gauss_newton
+from boxopt_jax._tracing.columns import sparse_columns
+from tests.flat_problems import flat_problem
+
+pytestmark = pytest.mark.quick
+T, X = np.linspace(0, 2, 7), np.array([1.5, 0.7])
+W, Y = 1 + T, np.cos(T)
+
+
+def r(x):
+    return x[0] * jnp.exp(-x[1] * T) - Y
+
+
+SPELLINGS = {  # each with the weights of ½ Σ w r²
+    "power": (lambda x: jnp.sum(r(x) ** 2), 2),
+    "float power": (lambda x: jnp.sum(r(x) ** 2.0), 2),
+    "mean": (lambda x: jnp.mean(jnp.square(r(x))), 2 / 7),
+    "dot": (lambda x: (lambda e: e @ e)(r(x)), 2),
+    "product": (lambda x: (lambda e: 0.5 * (W * e * e).sum())(r(x)), W),
+    "optax": (lambda x: optax.l2_loss(r(x) + Y, Y).sum(), 1),
+    "weights": (lambda x: W @ r(x) ** 2 + 3, 2 * W),
+    "sigma": (lambda x: jnp.sum(r(x) ** 2 / W), 2 / W),
+    "norm": (lambda x: jnp.linalg.norm(r(x)) ** 2, 2),
+    "two terms": (lambda x: jnp.sum(r(x)[:3] ** 2) + 5 * jnp.sum(r(x)[3:] ** 2), 2 + 8 * (T >= 1)),
+    "mask": (jax.jit(lambda x: jnp.sum(jnp.where(T > 1, r(x) ** 2, 0))), 2 * (T > 1)),
+}
+
+
+@pytest.mark.parametrize("name", SPELLINGS)
+def test_each_spelling_gives_the_gauss_newton_matrix(name):
+    fun, weights = SPELLINGS[name]
+    problem, point, counts = flat_problem(fun, X)
+    assert problem.objective.residual_count == len(T)
+    found, matrix, _ = jax.jit(gauss_newton.evaluate)(problem, point.x, counts)
+    jacobian = np.column_stack([np.exp(-X[1] * T), -X[0] * T * np.exp(-X[1] * T)])
+    np.testing.assert_allclose(matrix, jacobian.T * weights @ jacobian, rtol=1e-13)
+    np.testing.assert_allclose(found.gradient, point.gradient, rtol=1e-13)
+    np.testing.assert_allclose(found.value, point.value, rtol=1e-14)
+
+
+@pytest.mark.parametrize(
+    "fun",
+    [
+        lambda x: jnp.sum(r(x) ** 4),
+        lambda x: jnp.sum(r(x) ** 2) + x[0],
+        lambda x: jnp.sum(r(x) ** 2) / x[0],
+        lambda x: jnp.log(jnp.sum(r(x) ** 2)),
+        lambda x: r(x) @ r(2 * x),
+        lambda x: jnp.sum(jnp.abs(r(x) + 1j * x[0]) ** 2),
+    ],
+)
+def test_anything_else_is_not_taken_for_one(fun):
+    assert flat_problem(fun, X)[0].objective.residual_count == 0
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        lambda p: (lambda h, c, w: (h / (1 + ((T - c) / w) ** 2)).sum(0))(*p.reshape(3, 2, 1)),
+        lambda p: jnp.concatenate([p[0] * jnp.sin(p[1] * T), p[2:4] - p[4:][::-1], p[:1]]),
+        lambda p: jnp.where(T > 1, p[0] - p[5] * T, jnp.split(p, 2)[1].sum()),
+        lambda p: (p[:3, None] * jnp.exp(p[3:])).T.ravel(),
+    ],
+)
+def test_sparse_columns_are_those_of_forward_mode(model):
+    p = jnp.linspace(0.5, 2, 6)
+    columns = jax.jit(lambda p: sparse_columns(jax.linearize(model, p)[1], p))(p)
+    np.testing.assert_allclose(np.transpose(columns), jax.jit(jax.jacfwd(model))(p), atol=1e-14)
