@@ -23,10 +23,10 @@ def with_hessian(
 
     def hessian(leaves: list[Array]) -> Array:
         with settings():
-            return treedef.unflatten(leaves)[0].constant_hessian()
+            return jax.tree.unflatten(treedef, leaves)[0].constant_hessian()
 
     def prepared(leaves: list[Array]) -> Run:
-        problem, x0 = treedef.unflatten(leaves)
+        problem, x0 = jax.tree.unflatten(treedef, leaves)
         return solve(dataclasses.replace(problem, known_hessian=hessian(leaves)), x0)
 
     once = jax.custom_batching.custom_vmap(prepared)
@@ -38,7 +38,7 @@ def with_hessian(
             jax.eval_shape(jax.vmap(hessian, axes, out_axes=None), leaves)
             each = prepared
         except ValueError:  # each problem has its own, and all of them might not fit into memory
-            each = lambda leaves: solve(*treedef.unflatten(leaves))  # noqa: E731
+            each = lambda leaves: solve(*jax.tree.unflatten(treedef, leaves))  # noqa: E731
         runs = jax.vmap(each, axes)(leaves)
         return runs, jax.tree.map(lambda _: True, runs)
 

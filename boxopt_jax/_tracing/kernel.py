@@ -85,7 +85,7 @@ def call(function: Callable[..., Any], *inputs: Any, otherwise: Any = None) -> A
     def elsewhere(arrays: list[Array]) -> list[Array]:
         if otherwise is None:
             return flat(original, arrays)
-        return jax.tree.leaves(otherwise(*treedef.unflatten(arrays[count:])))
+        return jax.tree.leaves(otherwise(*jax.tree.unflatten(treedef, arrays[count:])))
 
     kernel = _kernel(functools.partial(flat, structure.rewrite(original, _adapt)), elsewhere)
     arrays = lax.stop_gradient([*closed.consts, *jax.tree.leaves(inputs)])

@@ -152,12 +152,13 @@ class _Stacks:
         """One operand of all equations of a group, and the axis along which it is stacked."""
         if len(set(map(_name, atoms))) == 1:
             return self._single(atoms[0]), None
+        dtype = atoms[0].aval.dtype
         if isinstance(atoms[0], core.Literal):
-            return np.array([atom.val for atom in atoms], atoms[0].aval.dtype), 0
+            return np.array([atom.val for atom in atoms], dtype), 0
         stacks: list[Array] = []
         offsets: dict[int, int] = {}
         places = []
-        for value in map(self.known.get, atoms):
+        for value in (self.known[atom] for atom in atoms):
             source, place = value if isinstance(value, _Row) else (value, 0)
             if id(source) not in offsets:
                 offsets[id(source)] = sum(map(len, stacks))
