@@ -95,12 +95,12 @@ def test_the_subspace_problem_is_solved_at_a_condition_of_a_million():
 
 
 def test_many_bounds_of_an_indefinite_quadratic_are_met_in_one_iteration():
-    """A search that ends at the first bound needs an iteration for each of the 50."""
+    """There are 50, for which a search that ends at the first bound needs 16 iterations."""
     curvatures = np.arange(100) - 49.5
     fun = lambda x: jnp.sum(curvatures * x**2 / 2 + x)
     result = bx.minimize(fun, np.full(100, 3.0), bounds=(-1e3, 1e3), method="noontime", tol=1e-8)
     np.testing.assert_allclose(result.x, np.where(curvatures < 0, 1e3, -1 / curvatures))
-    assert result.nit < 25
+    assert result.nit <= 12
 
 
 def test_a_singular_hessian_does_not_keep_the_steps_short_far_from_the_origin():
