@@ -93,10 +93,19 @@ def _room(problem: Problem, x: Array, distance: Array, interior: Array) -> Array
 def first_lengths(problem: Problem, x: Array) -> Array:
     """The width of the box, or one where it is open, as far as rounding can resolve that at x."""
     width = problem.box.upper - problem.box.lower
-    return jnp.where(width < jnp.inf, width, jnp.maximum(1, problem.eps**0.5 * jnp.abs(x)))
+    resolved = jnp.maximum(problem.eps**0.5 * jnp.abs(x), _least_length(problem, x))
+    return jnp.where(width < jnp.inf, width, jnp.maximum(1, resolved))
 
 
-def grown_lengths(problem: Problem, lengths: Array, move: Array) -> Array:
-    """The lengths after a move that lowered f."""
-    width = problem.box.upper - problem.box.lower
-    return jnp.minimum(jnp.maximum(lengths, _LENGTH_GROWTH * jnp.abs(move)), width)
+def grown_lengths(problem: Problem, lengths: Array, x: Array, move: Array) -> Array:
+    """The lengths after a move to `x` that lowered f."""
+    wanted = jnp.maximum(_LENGTH_GROWTH * jnp.abs(move), _least_length(problem, x))
+    return jnp.minimum(jnp.maximum(lengths, wanted), problem.box.upper - problem.box.lower)
+
+
+def _least_length(problem: Problem, x: Array) -> Array:
+    """A variable may share its unit with the largest, as an offset does with an amplitude.
+
+    A move by its length must then stand out from the rounding of that one.
+    """
+    return problem.eps**0.75 * largest(x)

@@ -33,6 +33,14 @@ def test_a_fit_takes_about_ten_jacobians_and_zero_residuals_go_to_rounding(dtype
     assert np.all(np.abs(fits.x[1] - best) < 1e-3 * fits.stderr[1])
 
 
+def test_an_offset_that_starts_at_zero_is_found_in_any_unit():
+    clean = 3 * np.exp(-1.2 * T) + 0.5
+    for unit in (1e-20, 1.0, 1e16, 1e20):
+        fit = bx.least_squares(decay, [unit, 1, 0], (unit * clean,))
+        assert fit.success
+        np.testing.assert_allclose(fit.x, [3 * unit, 1.2, 0.5 * unit], rtol=1e-9)
+
+
 def test_large_residuals_are_finished_by_newton():
     """Brown and Dennis' function, on which Gauss-Newton takes hundreds of steps."""
     t = np.arange(1, 21) / 5

@@ -106,7 +106,7 @@ class DenseNewton(Stage[Memory]):
         # A fall that rounding could fake must not let a variable without effect run away.
         fell = start.value - run.point.value > problem.noise(start.value)
         move = jnp.where(fell, run.point.x - start.x, 0)
-        lengths = quadratic_model.grown_lengths(problem, memory.lengths, move)
+        lengths = quadratic_model.grown_lengths(problem, memory.lengths, run.point.x, move)
         # A search that failed has raised the damping without bound, and says nothing of the next.
         damping = jnp.where(stuck, 0, search.damping)
         return run, Memory(damping, search.contrast, lengths, search.obstacle, refined, records)

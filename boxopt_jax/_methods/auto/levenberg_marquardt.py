@@ -77,7 +77,8 @@ class LevenbergMarquardt(Stage[Memory]):
         trial = Trial.of(problem, here, tried, end)
         run = run._replace(counts=counts).advance(end, trial.accepted)
         matrix = select(trial.accepted | is_first, matrix, memory.matrix)
-        lengths = quadratic_model.grown_lengths(problem, memory.lengths, run.point.x - here.x)
+        move = run.point.x - here.x
+        lengths = quadratic_model.grown_lengths(problem, memory.lengths, run.point.x, move)
         rejections = jnp.where(trial.accepted, 0, memory.rejections + 1)
         interior = memory.interior | trial.is_walled(problem, here)
 
