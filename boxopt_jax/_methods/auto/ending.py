@@ -122,13 +122,15 @@ def _is_nearby(problem: Problem, run: Run, x: Array) -> Array:
     return jnp.all(jnp.abs(run.point.x - x) <= near + problem.eps * jnp.abs(x))
 
 
-def is_definite(problem: Problem, run: Run, hessian: Array, site: escape.Site) -> Array:
+def is_definite(
+    problem: Problem, run: Run, hessian: Array, site: escape.Site, hot: bool = False
+) -> Array:
     """Whether the Hessian is safely so, on the variables that are free or weakly held."""
     curvatures = jnp.abs(jnp.diagonal(hessian))
     is_visible = curvatures * site.longest * site.longest > problem.noise(run.point.value)
     scale = jnp.where(is_visible, lax.rsqrt(curvatures), 0)
     matrix = dense.restrict(hessian, site.movable, scale, -box_quadratic.first_shift(problem.eps))
-    return dense.solve_definite(matrix, jnp.ones_like(curvatures))[1]
+    return dense.solve_definite(matrix, jnp.ones_like(curvatures), hot)[1]
 
 
 def _resumed(run: Run, finding: escape.Finding, moved: Array) -> Run:

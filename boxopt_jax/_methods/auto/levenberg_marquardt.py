@@ -128,6 +128,6 @@ def _is_regular(problem: Problem, run: Run, matrix: Array, wanted: Array) -> Arr
     def examine(_: Array) -> Array:
         site = escape.Site.of(problem, run, jnp.diagonal(matrix))
         explored = jnp.all(~site.movable | (site.free & (run.reach > 0)))
-        return explored & ending.is_definite(problem, run, matrix, site)
+        return explored & ending.is_definite(problem, run, matrix, site, hot=True)
 
     return when(wanted, examine, jnp.asarray(False))
