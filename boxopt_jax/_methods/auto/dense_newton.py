@@ -15,7 +15,7 @@ from jax import Array, lax
 from boxopt_jax._core import stopping
 from boxopt_jax._core.problem import Counts, Point, Problem
 from boxopt_jax._core.run import Run, Stage
-from boxopt_jax._core.trees import dot, largest, select
+from boxopt_jax._core.trees import dot, select
 from boxopt_jax._methods.auto import ending
 from boxopt_jax._methods.auto.obstacles import Obstacle
 from boxopt_jax._numerics import correction, damping, quadratic_model
@@ -148,7 +148,7 @@ def _attempt(problem: Problem, run: Run, model: Model, search: _Search) -> _Sear
     walled = tried & ~search.interior & trial.is_walled(problem, here)
     adapts = (accepted | ~search.has_moved) & ~walled
     retry = ~search.has_moved & (walled | ~_is_futile(problem, run, model, step, trial))
-    unfinished = jnp.where(accepted, ~_has_ended(problem, point), retry)
+    unfinished = jnp.where(accepted, ~ending.has_ended(problem, point), retry)
     return _Search(
         point=point,
         counts=counts,
@@ -202,10 +202,3 @@ def _is_futile(problem: Problem, run: Run, model: Model, step: Step, trial: Tria
         hidden = left <= ending.rounding(problem, run, model.matrix)[0]
         futile |= hidden & step.is_undamped(problem.eps) & trial.point.usable
     return futile
-
-
-def _has_ended(problem: Problem, point: Point) -> Array:
-    """Whether the engine will end the run here."""
-    tol = problem.limits.tol
-    optimality = largest(problem.box.projected_gradient(point.x, point.gradient))
-    return (point.value == -jnp.inf) | (False if tol is None else optimality <= tol)

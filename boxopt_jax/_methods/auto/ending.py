@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from boxopt_jax._core import stopping
-from boxopt_jax._core.problem import Problem
+from boxopt_jax._core.problem import Point, Problem
 from boxopt_jax._core.run import Run
 from boxopt_jax._core.status import Status
 from boxopt_jax._core.trees import dot, largest, when
@@ -41,6 +41,13 @@ class Evidence(NamedTuple):
     regular: Array  # whether that is as fast as only a regular minimum allows
     rejected: Array  # whether the step was tried in vain
     stalled: Array
+
+
+def has_ended(problem: Problem, point: Point) -> Array:
+    """Whether the engine will end the run here."""
+    tol = problem.limits.tol
+    optimality = largest(problem.box.projected_gradient(point.x, point.gradient))
+    return (point.value == -jnp.inf) | (False if tol is None else optimality <= tol)
 
 
 def rounding(problem: Problem, run: Run, hessian: Array) -> tuple[Array, Array]:

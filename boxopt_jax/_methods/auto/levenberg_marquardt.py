@@ -86,7 +86,8 @@ class LevenbergMarquardt(Stage[Memory]):
         wanted = jnp.where(trial.accepted & (wanted < _NEEDLESS * tried.stiffness), 0, wanted)
         model = Model.at(problem, run.point, matrix, lengths)
         is_rough = is_first | (tried.predicted_reduction > _ROUGH * here.value)
-        step = model.step(problem, run.point, wanted, interior | is_rough, problem.affords(counts))
+        goes_on = problem.affords(counts) & ~ending.has_ended(problem, run.point)
+        step = model.step(problem, run.point, wanted, interior | is_rough, goes_on)
 
         contracts = trial.accepted & (step.predicted_reduction <= _SLOW * tried.predicted_reduction)
         is_near = step.predicted_reduction <= _ENDGAME * run.point.value
