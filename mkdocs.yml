@@ -9,6 +9,7 @@ nav:
   - Getting started: index.md
   - Guide:
       - Fitting models to data: fitting.md
+      - Constraints: constraints.md
       - Choosing a method: choosing.md
       - Batches and devices: batches.md
       - Derivatives of a solution: derivatives.md
@@ -25,6 +26,7 @@ nav:
       - LMBOPT: methods/lmbopt.md
       - NOONTIME: methods/noontime.md
       - NOPTIQ: methods/noptiq.md
+      - AUGLAG: methods/auglag.md
   - Reference:
       - Benchmarks: benchmarks.md
       - API: api.md

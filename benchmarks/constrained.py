@@ -20,6 +20,7 @@ from benchmarks.cutest import RESULTS, load
 
 PEERS = {"ipopt": constrained_peers.ipopt, "slsqp": constrained_peers.slsqp}
 SECONDS = 60
+_KEPT = 20  # problems whose compiled code stays in memory together
 
 
 def _ours(method, problem):
@@ -94,7 +95,7 @@ def main(arguments=None):
         parser.error(f"the set has no {', '.join(sorted(unknown))}")
     solvers = list(dict.fromkeys([*PEERS, *options.solvers]))  # the peers define the set
     saved = {solver: load(options.results, "constrained", solver) for solver in solvers}
-    for name in options.only or list(problems)[:: options.every]:
+    for number, name in enumerate(options.only or list(problems)[:: options.every], 1):
         problem = problems[name]
         derivatives = jax.jit(problem.first_order), jax.jit(problem.hessian)
         for solver in solvers:
@@ -104,7 +105,8 @@ def main(arguments=None):
             with (options.results / f"cutest-constrained-{solver}.jsonl").open("a") as file:
                 file.write(row + "\n")
             print(solver, row, flush=True)
-        jax.clear_caches()
+        if number % _KEPT == 0:
+            jax.clear_caches()
     print(*(summary(options.results, solver) for solver in solvers), sep="\n")
 
 

@@ -1,6 +1,8 @@
 """The small constrained CUTEst problems of the sif2jax package, and the judge of an answer."""
 
 import functools
+import sys
+import types
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -14,6 +16,7 @@ from benchmarks.cutest_problems import import_problems
 
 MAX_VARIABLES, MAX_CONSTRAINTS = 100, 200
 VIOLATION, RESIDUAL = 1e-6, 1e-5  # the most that a solution may have
+_SLOW = "sif2jax.cutest._constrained_minimisation.cleuven7"  # 360 variables
 _SOURCES = [
     ("_constrained_minimisation", "constrained_minimisation_problems"),
     ("_quadratic_problems", "constrained_quadratic_problems"),
@@ -45,9 +48,10 @@ class Instance(NamedTuple):
 
 
 def catalogue():
-    """The problems of sif2jax by name, of every size."""
+    """The problems of sif2jax by name, of every size, but for one that takes minutes to import."""
+    sys.modules.setdefault(_SLOW, types.SimpleNamespace(CLEUVEN7=lambda: None))
     problems = [p for package, name in _SOURCES for p in getattr(import_problems(package), name)]
-    return dict(sorted({problem.name: problem for problem in problems}.items()))
+    return dict(sorted({problem.name: problem for problem in problems if problem}.items()))
 
 
 def instances():

@@ -59,6 +59,13 @@ def test_model_predictive_control(run):
     np.testing.assert_allclose(found["warm_torques"], found["cold_torques"], atol=1e-3)
 
 
+def test_portfolio(run):
+    found = run("portfolio")
+    later = found["later_variance"]
+    assert found["variance"] <= min(later(s)[0] for s in np.linspace(0, 1, 11).tolist())
+    np.testing.assert_allclose(later(0.1)[1], (later(0.11)[0] - later(0.09)[0]) / 0.02, rtol=0.02)
+
+
 def test_from_scipy(run):
     found = run("from_scipy")
     assert found["ours"].success

@@ -47,4 +47,4 @@ def resolve(method: str | Method, constrained: bool) -> Method:
 
 def planned_work(method: Method, size: int) -> int:
     """What a method whose every iteration takes many products adds to the default `max_evals`."""
-    return method._planned_work(size) if isinstance(method, NOONTIME | TRDC) else 0
+    return method._planned_work(size) if isinstance(method, AUGLAG | NOONTIME | TRDC) else 0

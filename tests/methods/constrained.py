@@ -6,11 +6,19 @@ import numpy as np
 
 import boxopt_jax as bx
 from tests.methods import tape
-from tests.methods.hock_schittkowski import Problem, rosenbrock
+from tests.methods.hock_schittkowski import Problem, none, rosenbrock
 
 
 def square(a, b):
     return a**2 + b**2
+
+
+def on(equalities, fun, start, optimum=np.nan, *box):
+    return Problem(fun, none, start, optimum, *box, equalities=equalities)
+
+
+def circle(a, b):
+    return [square(a, b) - 1]
 
 
 AWKWARD = {
@@ -32,6 +40,20 @@ INFEASIBLE = {
     "two half-planes": Problem(square, lambda a, b: [a - 1, -a], (3, 3), np.nan),
     "never positive": Problem(square, lambda a, b: [-1 - square(a, b)], (3, 3), np.nan),
     "outside the box": Problem(square, lambda a, b: [a + b - 3], (0, 0), np.nan, 0, 1),
+}
+CLASHING = {
+    "parallel lines": on(lambda a, b: [a - 1, 2 * (a - 6)], square, (0, 3)),
+    "circle and line": on(lambda a, b: [*circle(a, b), a - 4.5], square, (3, 2)),
+    "line beyond the box": on(lambda a, b: [a + b - 3], square, (0, 0), np.nan, 0, 1),
+}
+UNBOUNDED = {
+    "ray": on(lambda a, b: [a - 2 * b], lambda a, b: -a - b, (1, 3)),
+    "wedge": Problem(lambda a, b: -a * b, lambda a, b: [a - b, 3 * b - a], (2, 1), np.nan),
+    "inside a parabola": Problem(lambda a, b: a - b, lambda a, b: [b - a**2], (2, 1), np.nan),
+}
+# f is NaN before the constraint is met, so a run ends where the violation still has a slope.
+WALLED = {
+    "walled": Problem(lambda a, b: b**2 + 0 * (2 - a) ** 0.5, lambda a, b: [a - 5], (0, 1), np.nan)
 }
 
 
@@ -63,7 +85,7 @@ class Padded:
         self.tapes[kind] = tape.record(formulas, self.size)
         return lambda x, tapes, scales: scales[1] * tape.play(tapes[kind], x)
 
-    def solve(self, name, dtype, scales=(1, 1), max_evals=5000, **options):
+    def solve(self, name, dtype, scales=(1, 1), max_evals=5000):
         """`scales` multiply f and the constraints."""
         problem = self.problems[name]
         n, which = len(problem.start), list(self.problems).index(name)
@@ -80,5 +102,4 @@ class Padded:
             equalities=self.equalities,
             method=self.method,
             max_evals=max_evals,
-            **options,
         )

@@ -11,17 +11,18 @@ from boxopt_jax._core.problem import FlatBox
 from boxopt_jax._methods.auglag import active_set
 from boxopt_jax._methods.auglag.derivatives import Operator
 from boxopt_jax._methods.auglag.model import Face, Model
-from tests.methods.constrained import AWKWARD, INFEASIBLE, Padded, square
-from tests.methods.hock_schittkowski import PROBLEMS, WITH_EQUALITIES, Problem, none
-
-
-def on(equalities, fun, start, optimum=np.nan, *box):
-    return Problem(fun, none, start, optimum, *box, equalities=equalities)
-
-
-def circle(a, b):
-    return [square(a, b) - 1]
-
+from tests.methods.constrained import (
+    AWKWARD,
+    CLASHING,
+    INFEASIBLE,
+    UNBOUNDED,
+    WALLED,
+    Padded,
+    circle,
+    on,
+    square,
+)
+from tests.methods.hock_schittkowski import PROBLEMS, WITH_EQUALITIES, Problem
 
 DEGENERATE = {
     "redundant": on(lambda a, b: [a + b - 2, 2 * a + 2 * b - 4, a + b - 2], square, (5, -9), 2),
@@ -32,6 +33,15 @@ DEGENERATE = {
     "unbounded off the constraint": on(
         lambda a, b: [a - b], lambda a, b: -a * b + 2 * b**2, (5, 1), 0
     ),
+    # Problem 33 of Hock and Schittkowski. Its iterates meet a saddle on a bound, where f = −4.
+    "saddle on a bound": Problem(
+        lambda a, b, c: (a - 1) * (a - 2) * (a - 3) + c,
+        lambda a, b, c: [c**2 - a**2 - b**2, a**2 + b**2 + c**2 - 4],
+        (0, 0, 3),
+        2**0.5 - 6,
+        0,
+        (np.inf, np.inf, 5),
+    ),
     # Line-search interior-point methods stall on this one (Wächter and Biegler, 2000).
     "Wächter": on(
         lambda a, b, c: [a**2 - b - 1, a - c - 0.5],
@@ -41,19 +51,9 @@ DEGENERATE = {
         (-np.inf, 0, 0),
     ),
 }
-CLASHING = {
-    "parallel lines": on(lambda a, b: [a - 1, 2 * (a - 6)], square, (0, 3)),
-    "circle and line": on(lambda a, b: [*circle(a, b), a - 4.5], square, (3, 2)),
-    "line beyond the box": on(lambda a, b: [a + b - 3], square, (0, 0), np.nan, 0, 1),
-}
-UNBOUNDED = {
-    "ray": on(lambda a, b: [a - 2 * b], lambda a, b: -a - b, (1, 3)),
-    "wedge": Problem(lambda a, b: -a * b, lambda a, b: [a - b, 3 * b - a], (2, 1), np.nan),
-    "inside a parabola": Problem(lambda a, b: a - b, lambda a, b: [b - a**2], (2, 1), np.nan),
-}
 SOLVABLE = {k: PROBLEMS[k] for k in (10, 15, 19, 23, 36, 43, 64, 71)}
 SOLVABLE |= WITH_EQUALITIES | AWKWARD | DEGENERATE
-ALL = SOLVABLE | INFEASIBLE | CLASHING | UNBOUNDED
+ALL = SOLVABLE | INFEASIBLE | CLASHING | UNBOUNDED | WALLED
 solve = Padded(ALL, "auto").solve
 
 
@@ -95,6 +95,11 @@ def test_infeasible_means_a_stationary_point_of_the_violation(dtype, name):
 @pytest.mark.parametrize("name", UNBOUNDED)
 def test_an_unbounded_problem_says_so(dtype, name):
     assert solve(name, dtype).status == bx.Status.UNBOUNDED
+
+
+def test_a_run_that_cannot_go_on_is_not_called_infeasible(dtype):
+    result = solve("walled", dtype)
+    assert result.status == bx.Status.STALLED and result.x[0] == pytest.approx(2, abs=1e-2)
 
 
 def test_a_capped_run_returns_its_best_point(dtype):

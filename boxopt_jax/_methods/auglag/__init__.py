@@ -7,7 +7,9 @@ from typing import ClassVar
 from boxopt_jax._core.options import require_between, require_count
 from boxopt_jax._core.problem import Problem
 from boxopt_jax._core.run import Method, Stage
-from boxopt_jax._methods.auglag.iteration import Iteration
+from boxopt_jax._methods.auglag.iteration import DenseIteration, Iteration
+
+_STEPS, _MOST_WORK = 1000, 2_000_000  # that the default `max_evals` allows for, at n products each
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,7 +37,10 @@ class AUGLAG(Method):
         require_count(self, 0, "dense_limit")
 
     def _stages(self, problem: Problem) -> tuple[Stage, ...]:
-        return (Iteration(self, dense=problem.size <= self.dense_limit),)
+        return (DenseIteration(self) if problem.size <= self.dense_limit else Iteration(self),)
+
+    def _planned_work(self, size: int) -> int:
+        return min(_STEPS * size, _MOST_WORK)
 
     def _applies_default_test(self, problem: Problem) -> bool:
         return True

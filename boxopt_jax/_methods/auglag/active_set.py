@@ -12,8 +12,9 @@ from jax import Array, lax
 
 from boxopt_jax._core.trees import dot, select
 from boxopt_jax._methods.auglag.model import Face, Model
+from boxopt_jax._numerics.dense import is_small
 
-_PRIMAL_DUAL_ROUNDS = 4
+_PRIMAL_DUAL_ROUNDS = (2, 4)  # for a small matrix, whose primal rounds are few, and otherwise
 _PROJECTED_ROUNDS = 12  # those included
 _ROUGH_ROUNDS = 6  # after these, conjugate gradients are too dear to improve on a descent
 _PRIMAL_ROUNDS = 3  # for each variable
@@ -58,6 +59,9 @@ def minimise(model: Model, face: Face, damping: Array, forcing: Array, budget: A
     origin = Step(jnp.zeros_like(model.gradient), model.gradient, 0 * model.penalties, zero)
     last_round = _PROJECTED_ROUNDS + (_PRIMAL_ROUNDS * n + 10 if dense else _PROJECTED_ROUNDS)
 
+    small = dense and is_small(n)
+    bold_rounds = _PRIMAL_DUAL_ROUNDS[not small]
+
     def estimates(at: Step) -> Array:
         return model.estimates - model.penalties * at.rates
 
@@ -92,7 +96,7 @@ def minimise(model: Model, face: Face, damping: Array, forcing: Array, budget: A
         blocked = jnp.any(fixed) | jnp.any(entering)
         reached = assess(room.move(here.step, move.step, length), damping)
 
-        may_release = ~blocked | (state.number < _PRIMAL_DUAL_ROUNDS)
+        may_release = ~blocked | (state.number < bold_rounds)
         freed = may_release & ~now.free & ~room.is_held(reached.step, face_slope(target, now))
         leaving = may_release & now.active & ~model.equal & (after < 0)
         following = Face((now.free & ~fixed) | freed, (now.active & ~leaving) | entering)
@@ -100,15 +104,16 @@ def minimise(model: Model, face: Face, damping: Array, forcing: Array, budget: A
         noise = _ROUNDING * eps * dot(jnp.abs(model.gradient), jnp.abs(reached.step))
         solved = stationary & (reached.value <= best.value + noise)
         solved |= primal & ~blocked & (stationary | (reached.value >= state.lowest))
-        best = select(
-            (solved & (reached.value <= noise)) | (reached.value < best.value), reached, best
-        )
+        improved = reached.value < best.value
+        best = select((solved & (reached.value <= noise)) | improved, reached, best)
 
-        # The primal phase starts from the best step so far.
-        switch = ~primal & ~solved & (stationary | (state.number + 1 == _PROJECTED_ROUNDS))
+        # The primal phase starts from the best step so far, and needs no new face at a minimum.
+        onward = small & ~primal & ~blocked & improved & (state.number + 1 >= bold_rounds)
+        switch = ~primal & ~solved & ~onward
+        switch &= stationary | (state.number + 1 == _PROJECTED_ROUNDS)
         safe = Face(room.is_interior(best.step), model.equal | (estimates(best) > 0))
         here, following = select(switch, (best, safe), (reached, following))
-        number = jnp.where(switch, _PROJECTED_ROUNDS, state.number + 1)
+        number = jnp.where(switch | onward, _PROJECTED_ROUNDS, state.number + 1)
         advanced = _Round(
             Solution(best, following, damping, diagonal, products),
             here,

@@ -57,19 +57,17 @@ class Iteration(Stage):
     """A step builds the model, minimises it, tests the point, and searches along the result."""
 
     options: "AUGLAG"
-    dense: bool
 
     monotone: ClassVar[bool] = False
-    lane_share: ClassVar[float] = 0.5
 
     def least_cost(self, problem: Problem) -> int:
-        return derivatives.cost(problem, self.dense) + (1 if self.dense else 4)
+        return derivatives.cost(problem, self.forms_hessian) + (1 if self.forms_hessian else 4)
 
     def init(self, problem: Problem, run: Run) -> Memory:
         assert run.dual is not None
         x, values, none = run.point.x, run.dual.values, jnp.int32(0)
         linear, penalty = problem.objective.has_linear_constraints, self.options.penalty
-        if linear and self.dense:
+        if linear and self.forms_hessian:
             penalty = max(penalty, problem.by_precision(*schedule.HARMLESS))
         exact = linear and problem.objective.is_quadratic
         return Memory(
@@ -85,9 +83,13 @@ class Iteration(Stage):
         )
 
     def resume(self, problem: Problem, run: Run, memory: Memory, earlier: Memory) -> Memory:
-        """The multipliers are kept, unless they are those of a restoration."""
-        known = jnp.where(earlier.restoring | ~jnp.isfinite(earlier.estimate), 0, earlier.estimate)
-        return memory._replace(outer=memory.outer._replace(multipliers=known), estimate=known)
+        """The multipliers are kept, with a ρ at which the safeguard lets them be."""
+        usable = ~earlier.restoring & jnp.all(jnp.isfinite(earlier.estimate))
+        penalty = jnp.minimum(earlier.outer.penalty, problem.by_precision(*schedule.AMPLE))
+        outer = memory.outer._replace(
+            multipliers=earlier.estimate, penalty=jnp.maximum(memory.outer.penalty, penalty)
+        )
+        return select(usable, memory._replace(outer=outer, estimate=earlier.estimate), memory)
 
     def step(self, problem: Problem, run: Run, memory: Memory) -> tuple[Run, Memory]:
         run, memory, model = self._build(problem, run, memory)
@@ -108,12 +110,14 @@ class Iteration(Stage):
         concave = solution.damping > problem.by_precision(*_CONCAVE)
         undamped = memory.damping <= damping.least(problem)
         # Conjugate gradients cannot find concavity from a point with no slope at all.
-        doubtful = concave | (not self.dense and memory.restoring | jnp.all(model.gradient == 0))
+        doubtful = concave | (
+            not self.forms_hessian and memory.restoring | jnp.all(model.gradient == 0)
+        )
         perturb = (tested.stationary & undamped & doubtful) | (memory.on_ridge >= _RIDGE)
         perturb &= memory.perturbations < _PERTURBATIONS
         run = _conclude(problem, run, memory, tested, tested.final & undamped & ~perturb)
 
-        step = jnp.where(perturb, _perturbation(problem, run, memory.scales), solution.best.step)
+        step = jnp.where(perturb, _perturbation(problem, run, memory), solution.best.step)
         path = search.Path(
             model=model,
             solution=solution._replace(best=solution.best._replace(step=step)),
@@ -156,7 +160,7 @@ class Iteration(Stage):
         assert run.dual is not None
         x, values, restoring = run.point.x, run.dual.values, memory.restoring
         at, counts = derivatives.differentiate(
-            problem, run, memory.estimate, memory.weight, self.dense
+            problem, run, memory.estimate, memory.weight, self.forms_hessian
         )
         gradient = memory.weight * run.point.gradient
         scales = memory.scales.update(problem, x, gradient, values, at)
@@ -199,6 +203,13 @@ class Iteration(Stage):
         return run.end(Status.STALLED, stuck & ~changed), select(changed, fresh, memory)
 
 
+@dataclasses.dataclass(frozen=True)
+class DenseIteration(Iteration):
+    """The same, with matrices in place of products."""
+
+    forms_hessian: ClassVar[bool] = True
+
+
 def _minimise(problem: Problem, run: Run, memory: Memory, model: Model) -> tuple[Run, Solution]:
     """Start on the face that the last multipliers point to."""
     box, counts = problem.box, run.counts
@@ -226,11 +237,12 @@ def _conclude(
     return run.end(Status.INFEASIBLE, blocked & never_feasible).end(Status.STALLED, blocked)
 
 
-def _perturbation(problem: Problem, run: Run, scales: Scales) -> Array:
-    """A step into the box along no special direction, to get off a saddle."""
+def _perturbation(problem: Problem, run: Run, memory: Memory) -> Array:
+    """A step along no special direction, to get off a saddle. The next takes the other way."""
     x, (lower, upper) = run.point.x, problem.box
-    signs = jnp.where(x <= lower, 1, jnp.where((x >= upper) | scrambled(len(x)), -1, 1))
-    return _PERTURBATION * scales.unit * signs * (1 - uneven(len(x), x.dtype) / 2)
+    size = _PERTURBATION * memory.scales.unit * (1 - uneven(len(x), x.dtype) / 2)
+    downwards = scrambled(len(x)) ^ (memory.perturbations % 2 == 1)
+    return jnp.where((x - size >= lower) & (downwards | (x + size > upper)), -size, size)
 
 
 def _advance(problem: Problem, run: Run, found: search.Outcome, restoring: Array) -> Run:

@@ -17,7 +17,7 @@ _SLOW = 0.1  # ρ grows unless an update has cut the violation to this share
 _FUTILE = 0.9  # an update that leaves this share of it has failed
 _LARGEST = (1e12, 1e5)  # ρ, in double and single precision; rounding then hides W beside ρJᵀJ
 HARMLESS = (1e6, 1e3)  # a ρ that slows nothing where the constraints are as good as linear
-_AMPLE = (1e4, 1e2)  # what ρ falls back to while the constraints hold to rounding
+AMPLE = (1e4, 1e2)  # what ρ falls back to while the constraints hold, if the safeguard allows
 
 
 class Outer(NamedTuple):
@@ -65,7 +65,8 @@ class Outer(NamedTuple):
         if model.is_dense:  # a factorisation costs the same at any ρ
             grow |= agreement.accurate & (self.penalty < problem.by_precision(*HARMLESS))
         grow &= ~met & (self.penalty < problem.by_precision(*_LARGEST))
-        shrink = met & (self.penalty > problem.by_precision(*_AMPLE))
+        shrink = met & (self.penalty > problem.by_precision(*AMPLE))
+        shrink &= growth * largest(estimate / model.penalties / scales.row_units) < _SAFEGUARD / 2
         penalty = self.penalty * jnp.where(grow, growth, jnp.where(shrink, 1 / growth, 1))
         failed = ~grow & ~met & (violation > _FUTILE * self.violation)
         updated = Outer(estimate, penalty, violation, jnp.where(failed, self.failures + 1, 0))
