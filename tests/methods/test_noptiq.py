@@ -12,8 +12,8 @@ from boxopt_jax._methods.noptiq.inequalities import Normals, Sample
 from boxopt_jax._numerics.compact import Compact
 from boxopt_jax._numerics.limited_memory import Pairs
 from tests.hard_cases import valley
-from tests.methods.constrained import AWKWARD, INFEASIBLE, Padded
-from tests.methods.hock_schittkowski import PROBLEMS
+from tests.methods.constrained import AWKWARD, CLASHING, INFEASIBLE, UNBOUNDED, WALLED, Padded
+from tests.methods.hock_schittkowski import MEMBRANES, PROBLEMS, WITH_EQUALITIES
 
 solve = Padded(PROBLEMS | AWKWARD | INFEASIBLE, "noptiq").solve
 
@@ -44,6 +44,39 @@ def test_constraints_that_cannot_hold_are_reported(dtype, name):
     result = solve(name, dtype)
     assert result.status == bx.Status.INFEASIBLE
     assert result.optimality >= 0.49
+
+
+ENDINGS = {
+    # The iterates of problem 116 are infeasible for 1,000 steps.
+    "CONVERGED": {k: WITH_EQUALITIES[k] for k in (27, 39, 63, 78)} | {116: MEMBRANES},
+    "INFEASIBLE": CLASHING,
+    "UNBOUNDED": {k: UNBOUNDED[k] for k in ("wedge", "inside a parabola")},
+    "STALLED": WALLED,
+}
+general = Padded({name: p for group in ENDINGS.values() for name, p in group.items()}, "noptiq")
+
+
+@pytest.mark.parametrize(("status", "name"), [(s, name) for s in ENDINGS for name in ENDINGS[s]])
+def test_the_ending_is_the_true_one(status, name):
+    result = general.solve(name, np.float64)
+    assert bx.Status(int(result.status)).name == status
+    if result.success:
+        assert result.fun == pytest.approx(general.problems[name].optimum, rel=1e-6, abs=1e-8)
+
+
+def test_variables_that_vanish_along_a_chain_do_not_prevent_success():
+    """Problem 5.3 of Lukšan and Vlček (1999), with inequalities."""
+
+    def powell(x):
+        a, b, c, d = x[:-2:2], x[1:-2:2], x[2::2], x[3::2]
+        return jnp.sum((a + 10 * b) ** 2 + 5 * (c - d) ** 2 + (b - 2 * c) ** 4 + 10 * (a - d) ** 4)
+
+    def ends(x):
+        first = 3 * x[0] ** 3 + 2 * x[1] - 5 + jnp.sin(x[0] - x[1]) * jnp.sin(x[0] + x[1])
+        return [first, 4 * x[-2] - x[-2] * jnp.exp(x[-2] - x[-1]) - 3]
+
+    result = bx.minimize(powell, np.tile([3.0, -1, 0, 1], 2500), constraints=ends, method="noptiq")
+    assert result.success and result.optimality < 1e-11
 
 
 def test_a_capped_run_reports_the_violation_at_its_own_point(dtype):

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 _STILL = 8  # a step of this many rounding errors has not moved x
 _IDLE = 6  # such steps in a row, before the run has stalled
 _CALM = 2  # tiny Newton steps in a row, before the default test is tried
-_PATIENCE = 100  # steps at one μ without a record, before the run has stalled
+_PATIENCE = 100  # short steps at one μ without a record, before the run has stalled
 _DAMPING = 0.2  # Powell's: a corrected pair has this share of the model's curvature
 
 
@@ -139,9 +139,11 @@ class Iteration(LearningStage):
         idle = jnp.where(moved, 0, memory.idle + (failed | ~waiting) + failed)
         scale = jnp.where(failed, first_scale(problem, run.point), matrix.scale)
         memory = memory._replace(curvature=pairs, scale=scale, idle=idle)
-        stalled = idle >= _IDLE
+        stalled, fresh = idle >= _IDLE, Records.start(jnp.full_like(level.mu, jnp.inf))
         if self.constrained:
             run = run._replace(dual=verdict.dual(problem, z, matrix.scale, size))
+            striding = jnp.any(jnp.abs(step) > problem.eps**0.5 * size)  # so not in rounding noise
+            memory = memory._replace(records=select(striding, fresh, memory.records))
             run, memory = _conclude(problem, run, memory, z, direction, stalled)
         following = schedule.following(problem, level, z, size, options.reduction)  # step 11
         after, z = select(solved | ~moved, following, (level, z))
@@ -149,7 +151,6 @@ class Iteration(LearningStage):
             again = schedule.first(problem, z.sample, options.barrier)
             outgrown = schedule.is_outgrown(problem, level, z, options.barrier)
             after, z = select(outgrown, again, (after, z))
-        fresh = Records.start(jnp.full_like(level.mu, jnp.inf))
         records = select(solved & (after.mu < level.mu), fresh, memory.records)
         return run.end(Status.STALLED, stalled), memory.at(after, z)._replace(records=records)
 

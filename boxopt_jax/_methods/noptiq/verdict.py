@@ -11,13 +11,17 @@ from boxopt_jax._core import stopping
 from boxopt_jax._core.problem import Counts, Point, Problem
 from boxopt_jax._core.run import Dual, Run
 from boxopt_jax._core.status import Status
-from boxopt_jax._core.trees import largest
+from boxopt_jax._core.trees import dot, largest, when
 from boxopt_jax._methods.noptiq import inequalities
 from boxopt_jax._methods.noptiq.barrier import Iterate
 from boxopt_jax._numerics import newton_step
+from boxopt_jax._numerics.compact import inverse_root
 
 _ROUNDING = 16  # a constraint within this many rounding errors of zero is at zero
 _FEASIBLE = (1e-7, 1e-4)  # the share of its terms by which a constraint may be violated
+_FLAT = (1e-3, 1e-2)  # the share of the violation that a unit move may promise at its minimum
+_FAR = 1e15  # about 1/eps: there rounding stalls a run that is going downhill without limit
+_HIDDEN = 100  # rounding errors of f, and of its largest slope, that hide a slope of a stalled run
 _OPPOSED = 1e3  # multipliers that pull against each other excuse no more than this many gradients
 
 
@@ -58,7 +62,39 @@ def conclude(
     if problem.limits.tol is not None:
         allowed = jnp.maximum(allowed, problem.limits.tol)
     violated = jnp.any(z.sample.values < -allowed)
-    return run.end(Status.INFEASIBLE, stalled & violated).end(Status.STALLED, stalled)
+    x, gradient, (lower, upper) = run.point.x, run.point.gradient, problem.box
+    escaped = ((x > _FAR) & (upper == jnp.inf) & (gradient < 0)) | (
+        (x < -_FAR) & (lower == -jnp.inf) & (gradient > 0)
+    )
+    run = run.end(Status.UNBOUNDED, stalled & ~violated & jnp.any(escaped))
+    blocked = when(
+        stalled & violated, lambda _: _is_least_violation(problem, run, z), jnp.asarray(False)
+    )
+    return run.end(Status.INFEASIBLE, blocked).end(Status.STALLED, stalled)
+
+
+def _is_least_violation(problem: Problem, run: Run, z: Iterate) -> Array:
+    """Whether some weighted sum of the violations has no slope into the box (Farkas's lemma).
+
+    The weights tried are the part of the violations that no Gauss-Newton step removes.
+    """
+    assert run.dual is not None
+    x, values, (lower, upper) = run.point.x, run.dual.values, problem.box
+    unit = inequalities.unit(problem, x)
+    rows = jnp.where(run.dual.active[:, None], z.sample.jacobian[: len(values)], 0)
+    values = jnp.where(run.dual.active, values, 0)
+    sizes = jnp.maximum(jnp.max(jnp.abs(rows) * unit, axis=1), jnp.abs(values))
+    sizes = jnp.where(sizes > 0, sizes, 1)
+    rows, values = rows / sizes[:, None], values / sizes
+    free = rows * jnp.minimum(unit, jnp.minimum(x - lower, upper - x))
+    gram = free @ free.T
+    shift = _ROUNDING * problem.eps * jnp.maximum(jnp.diagonal(gram), 1)
+    factor = inverse_root(gram + jnp.diag(shift))
+    weights = -(factor @ values) @ factor
+    weights = jnp.where(problem.objective.is_equality, weights, jnp.maximum(weights, 0))
+    pull = weights @ rows
+    room = jnp.minimum(unit, jnp.where(pull > 0, upper - x, x - lower))
+    return dot(jnp.abs(pull), room) < -problem.by_precision(*_FLAT) * dot(weights, values)
 
 
 def _default_test(
@@ -73,7 +109,8 @@ def _default_test(
     """The library's default test on the Lagrangian, at a point that is feasible and complementary.
 
     A constraint is at zero if a tiny move of x can take it there. A slope of the Lagrangian also
-    counts as zero if it is a tiny share of the terms that cancel in it.
+    counts as zero if it is a tiny share of the terms that cancel in it, or if the run has
+    stalled and a unit move along it would be lost in rounding.
     """
     assert run.dual is not None
     values, multipliers, _, active, _ = run.dual
@@ -87,7 +124,9 @@ def _default_test(
     most = jnp.maximum(_OPPOSED * largest(point.gradient * unit) / unit, scale * unit)
     terms = jnp.minimum(jnp.abs(multipliers) @ rows, most)
     share = jnp.where(stalled, problem.by_precision(1e-8, 3e-5), problem.by_precision(1e-10, 2e-6))
-    slope = jnp.where(jnp.abs(run.slope) <= share * terms, 0, run.slope)
+    variation = jnp.minimum(jnp.abs(point.value), largest(point.gradient * unit))
+    hidden = stalled & (jnp.abs(run.slope) * unit <= _HIDDEN * problem.eps * variation)
+    slope = jnp.where(hidden | (jnp.abs(run.slope) <= share * terms), 0, run.slope)
     lagrangian = _Lagrangian(
         problem.objective, problem.parameters, problem.box, problem.limits, multipliers
     )
