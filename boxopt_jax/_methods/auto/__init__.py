@@ -21,7 +21,7 @@ _OVERDETERMINED = 2  # residuals for each variable, from which a sum of squares 
 
 @dataclasses.dataclass(frozen=True)
 class Auto(Method):
-    """Quasi-Newton on the free variables, then Newton from Hessian-vector products."""
+    """Levenberg-Marquardt or quasi-Newton, then Newton from Hessian-vector products."""
 
     _tests_curvature: ClassVar[bool] = True
 
