@@ -105,8 +105,20 @@ class LevenbergMarquardt(Stage[Memory]):
             if self.concludes:
                 converged = memory.is_last | (is_final & contracts & ~interior & is_near)
                 run = run.end(Status.CONVERGED, _is_regular(problem, run, matrix, converged))
+        elif not self.concludes:
+            run = _with_own_gradient(problem, run, ending.has_ended(problem, run.point))
         memory = Memory(matrix, lengths, step, is_last, interior, rejections, slow, creeps)
         return run.hand_over(finished), memory
+
+
+def _with_own_gradient(problem: Problem, run: Run, wanted: Array) -> Run:
+    """`tol` speaks of the gradient of the user's function, which rounds otherwise than Jᵀr."""
+
+    def evaluate(run: Run) -> Run:
+        point, counts = problem.evaluate(run.point.x, run.counts)
+        return run._replace(point=select(point.usable, point, run.point), counts=counts)
+
+    return when(wanted & problem.affords(run.counts), evaluate, run)
 
 
 def _is_negligible(problem: Problem, run: Run, step: Step) -> Array:
