@@ -12,6 +12,7 @@ nav:
       - Constraints: constraints.md
       - Choosing a method: choosing.md
       - Batches and devices: batches.md
+      - Large problems: large.md
       - Derivatives of a solution: derivatives.md
       - Training with bounds: training.md
       - Stopping and statuses: stopping.md

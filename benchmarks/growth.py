@@ -44,6 +44,12 @@ def size(n, quick, method="auto"):
     return {"seconds": elapsed / evaluations, "vectors": (memory - own) / (8 * int(n))}
 
 
+def traffic(n, quick):
+    """Seconds that NumPy takes for the three passes of L-BFGS over its ten pairs, and no more."""
+    rows, vector = np.ones((20, int(n))), np.ones(int(n))
+    return {"seconds": median_seconds(lambda: (rows @ vector, (rows @ vector) @ rows), 15)}
+
+
 def method(name, quick):
     """The same for a named method, at n = 10⁶."""
     return size(10**6, quick, name)
@@ -84,4 +90,4 @@ def packing(n, quick):
 
 
 if __name__ == "__main__":
-    speed.main({f.__name__: f for f in (batch, size, method, packing)})
+    speed.main({f.__name__: f for f in (batch, size, traffic, method, packing)})

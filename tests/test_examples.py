@@ -41,6 +41,13 @@ def test_carbon_dioxide(run, tmp_path):
     assert change.x["change in a decade"] > 3 * change.stderr["change in a decade"]
 
 
+def test_baseline(run, tmp_path):
+    found = run("baseline")
+    assert found["result"].success and found["touching"].any()
+    assert np.abs(found["result"].x - found["background"]).max() < 3 * found["noise"]
+    assert (tmp_path / "baseline.png").exists()
+
+
 def test_train_flax(run):
     found = run("train_flax")
     assert found["accuracy"] > 0.85

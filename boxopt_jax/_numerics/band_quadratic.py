@@ -34,7 +34,7 @@ _NEAR_GROWTH = (
 _ROUGH = 0.2  # the share of the model's decrease that a rough solve may leave
 _BOUNDARY = 0.995  # the share of the way to a bound that an interior step may go
 _CENTRING = (0.02, 0.8)  # the range of σ, by which the barrier falls in one iteration
-_SHORT, _JAM = 0.1, 4  # so many steps as short as this, outside the box, call for a new start
+_SHORT, _JAM = 0.1, 4  # so many steps as short as this, from a poor start, call for a new start
 _RESTART = 100  # by which that raises the barrier
 _FIRST_GAP = 20  # over the model's decrease: too much costs an iteration, and too little jams
 _SLACK = 0.01  # the share of the model's decrease that ending on the bounds may cost
@@ -98,7 +98,8 @@ class _State(NamedTuple):
     padding: Array  # a further shift of the factor alone, since a cut band may be indefinite
     storage: Array  # for the factor
     phase: Array
-    short: Array  # interior steps in a row that were
+    short: Array  # interior steps in a row that were short
+    resumed: Array  # whether the start is that of another subproblem
     changes: Array  # of the active set, in the last iteration
     solved: Array
     fits: Array
@@ -176,6 +177,7 @@ def minimize(product: Product, model: Model, start: Start, allowed: Array) -> So
         storage=jnp.zeros_like(band.entries),
         phase=jnp.where(start.barrier > 0, _INTERIOR, _GUESS).astype(jnp.int32),
         short=jnp.int32(0),
+        resumed=start.barrier > 0,
         changes=zero + jnp.inf,
         solved=jnp.asarray(False),
         fits=jnp.asarray(True),
@@ -328,9 +330,8 @@ def _centre(model: Model, state: _State) -> _State:
     barrier = _FIRST_GAP * jnp.abs(state.value) / sums(_both(bounded.astype(root.dtype)))[0]
     barrier = jnp.maximum(barrier, _RESTART * state.barrier)
     duals = jnp.where(bounded, barrier / slacks, 0)
-    return state._replace(
-        step=zeros, slopes=model.gradient, slacks=slacks, duals=duals, barrier=barrier, short=jnp.int32(0)
-    )
+    state = state._replace(step=zeros, slopes=model.gradient, slacks=slacks, duals=duals)
+    return state._replace(barrier=barrier, short=jnp.int32(0), resumed=jnp.asarray(False))
 
 
 def _barrier(model: Model, state: _State) -> tuple[Array, Array]:
@@ -369,6 +370,8 @@ def _interior(model: Model, state: _State, solve: _Solve) -> _State:
         duals=duals,
         barrier=centring * gap / count,
         phase=jnp.where(near & (centring < _CENTRING[1]), _POLISH + rough, state.phase),
-        short=jnp.where((primal < _SHORT) & (loss > jnp.abs(value)), state.short + 1, 0),
+        short=jnp.where(
+            (primal < _SHORT) & (state.resumed | (loss > jnp.abs(value))), state.short + 1, 0
+        ),
         changes=jnp.full_like(gap, jnp.inf),
     )

@@ -28,6 +28,7 @@ from boxopt_jax._numerics.sparsity import Pattern
 
 _FIRST_LOOK = 120  # evaluations and products: by then the look adds under 3% to the cost
 _ITERATIONS, _FACTORS = 10, 30  # that a typical solve takes
+_REFINEMENTS = 3  # the iterations that a quadratic takes
 _OPERATIONS = 200  # multiplications of a factorisation that count as much as a variable's product
 _CREDIT = 250  # a price that the last stage pays at once, since it seldom ends for much less
 _PATIENCE = 3  # iterations that set no record
@@ -46,7 +47,8 @@ def _spent(counts: Counts) -> Array:
 def _price(problem: Problem, pattern: Pattern) -> Array:
     """What a solve with this band would cost, in products. Infinite if there is no band."""
     cost, width = pattern.cost.astype(problem.dtype), pattern.width.astype(problem.dtype)
-    price = _ITERATIONS * cost + _FACTORS * (width**2 / _OPERATIONS + 2 * pattern.bordering)
+    iterations = _REFINEMENTS if problem.objective.is_quadratic else _ITERATIONS
+    price = iterations * cost + _FACTORS * (width**2 / _OPERATIONS + 2 * pattern.bordering)
     stored = pattern.width <= sparsity.capacity(problem.objective.layout.shapes)
     return jnp.where(stored, price, jnp.inf)
 
@@ -255,7 +257,9 @@ def _propose(problem: Problem, point: Point, counts: Counts, guess: Guess) -> _P
             made=jnp.asarray(True),
         )
 
-    nothing = _Proposal(band_quadratic.Solution.none(guess.start), pattern, counts, jnp.asarray(False))
+    nothing = _Proposal(
+        band_quadratic.Solution.none(guess.start), pattern, counts, jnp.asarray(False)
+    )
     return when(_is_worth(problem, pattern, counts), newton, nothing)
 
 
