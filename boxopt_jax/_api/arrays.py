@@ -1,5 +1,6 @@
 """Data as users hold them, as arrays that JAX takes: lists, pandas, masks, whole numbers."""
 
+import contextlib
 import functools
 import numbers
 from collections.abc import Callable
@@ -9,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from boxopt_jax._core.layout import as_parameters
 from boxopt_jax._tracing.leaves import PyTree, is_array, is_traced
 
 T = TypeVar("T")
@@ -30,7 +32,7 @@ def as_array(data: Any, name: str) -> Any:
             array = data.to_numpy(float, na_value=np.nan) if is_pandas else array.astype(float)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from error
-    if not is_array(array):
+    if not is_array(array) or array.dtype.names:
         raise TypeError(
             f"{name} must hold numbers, not {type(data).__name__} of dtype {array.dtype}. Give "
             "dates and durations as numbers in a unit of your choice."
@@ -68,13 +70,67 @@ def is_sequence_of_numbers(node: Any) -> bool:
     return all(map(is_sequence_of_numbers, node)) and len(set(map(len, node))) == 1
 
 
+def as_start(start: PyTree, name: str) -> PyTree:
+    """The parameters from which a fit begins."""
+    if type(start) is tuple and is_sequence_of_numbers(start):  # SciPy's users mean two by (1, 0.5)
+        start = jax.tree.map(lambda n: float(n) if isinstance(n, int | np.integer) else n, start)
+    if hasattr(start, "__array__") and not is_array(start):
+        start = np.asarray(start)
+    return as_parameters(start, name)
+
+
+@jax.tree_util.register_pytree_node_class
+class _Columns(dict[Any, Any]):
+    """A table's columns of numbers, by key or as attributes."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in self:
+            raise AttributeError(f"The table has no column of numbers named {name!r}.")
+        return self[name]
+
+    def __missing__(self, name: Any) -> Any:
+        raise KeyError(f"The table has no column of numbers named {name!r}.")
+
+    def tree_flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
+        return list(self.values()), tuple(self)
+
+    @classmethod
+    def tree_unflatten(cls, names: tuple[Any, ...], columns: list[Any]) -> "_Columns":
+        return cls(zip(names, columns, strict=True))
+
+
+def _column_names(leaf: Any) -> list[Any]:
+    """Those of a data frame or a structured array. Anything else has none."""
+    if isinstance(leaf, np.ndarray):
+        return list(leaf.dtype.names or ())
+    return list(leaf.columns) if hasattr(type(leaf), "columns") else []
+
+
+def _by_columns(leaf: Any) -> Any:
+    if not (names := _column_names(leaf)):
+        return leaf
+    columns = _Columns()
+    for name in names:
+        with contextlib.suppress(TypeError, ValueError):  # labels and dates are left out
+            columns[name] = as_array(leaf[name], name)
+    return columns
+
+
 def with_floats(use: Callable[[PyTree], T], data: PyTree, name: str) -> T:
     """`use(data)`, with the tables in `data` as arrays, and arrays of whole numbers as floats.
 
     Then −t cannot wrap around, nor t³ overflow. If that fails, as it does for an index, the whole
-    numbers stay whole.
+    numbers stay whole. A table with named columns is a matrix, or if that fails, those columns.
     """
+    try:
+        return _with_floats(use, data, name)
+    except (TypeError, IndexError, ValueError, AttributeError):
+        if not any(map(_column_names, jax.tree.leaves(data))):
+            raise
+    return _with_floats(use, jax.tree.map(_by_columns, data), name)
 
+
+def _with_floats(use: Callable[[PyTree], T], data: PyTree, name: str) -> T:
     def convert(leaf: Any) -> Any:
         is_table = is_sequence_of_numbers(leaf) or (hasattr(leaf, "__array__") and np.ndim(leaf))
         return (

@@ -13,6 +13,7 @@ from boxopt_jax._api.observations import Observations
 from boxopt_jax._tracing.leaves import PyTree, is_array, is_float, is_traced
 
 _PIECE = 2**22  # values that a check reads at a time, so that a memory map stays on its disk
+_ASYMMETRY = 1e-3  # between two correlations, beyond what rounding in float32 explains
 
 Shape = tuple[int, ...]
 
@@ -151,9 +152,14 @@ def _check_noise(noise: Any, shape: Shape) -> None:
             f"sigma of shape {noise.shape} is a covariance matrix, which needs a model that "
             f"returns a vector, not shape {shape}."
         )
+    if not _is_visible(noise):
+        return
+    noise = np.asarray(noise, float)
+    sizes = np.sqrt(np.abs(np.diagonal(noise)))
+    if np.any(np.abs(noise - noise.T) > _ASYMMETRY * np.outer(sizes, sizes)):
+        raise ValueError("sigma is a covariance matrix, so it must be symmetric.")
     try:
-        if _is_visible(noise):
-            np.linalg.cholesky(np.asarray(noise, float))
+        np.linalg.cholesky(noise)
     except np.linalg.LinAlgError as error:
         raise ValueError(
             "sigma is a covariance matrix, so it must be positive definite."

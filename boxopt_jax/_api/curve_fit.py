@@ -10,16 +10,23 @@ import numpy as np
 from jax.sharding import Mesh
 
 from boxopt_jax._api import curve_data
-from boxopt_jax._api.arrays import is_sequence_of_numbers, unmasked, with_floats
+from boxopt_jax._api.arrays import as_start, unmasked, with_floats
 from boxopt_jax._api.driver import map_batch
-from boxopt_jax._api.fitting import Arrays, FitRequest, Functions, Options, check_loss, compiled_fit
+from boxopt_jax._api.fitting import (
+    Arrays,
+    FitRequest,
+    Functions,
+    Options,
+    advice_on_tracing,
+    check_loss,
+    compiled_fit,
+)
 from boxopt_jax._api.inputs import Request, checked_count, make_plan
 from boxopt_jax._core.fit import Fit
-from boxopt_jax._core.layout import as_parameters
 from boxopt_jax._core.result import Result
 from boxopt_jax._core.run import Method
 from boxopt_jax._numerics.losses import LOSSES
-from boxopt_jax._tracing.leaves import PyTree, is_array, is_numeric, split
+from boxopt_jax._tracing.leaves import PyTree, is_numeric, split
 
 
 def curve_fit(
@@ -157,7 +164,15 @@ def check_model(model: Any) -> None:
 
 
 def _call(model: Callable[..., Any], params: PyTree, x: PyTree) -> tuple[jax.Array, None]:
-    prediction = model(x, params)
+    try:
+        prediction = model(x, params)
+    except (TypeError, ValueError, IndexError) as error:
+        own, start = (jax.tree.map(np.shape, tree) for tree in (x, params))
+        error.add_note(
+            f"The call was model(x, params), for one fit, with x of shape {own} and all parameters "
+            f"in one argument of shape {start}. For a start for each fit, give a function p0(x, y)."
+        )
+        raise
     parts = prediction if isinstance(prediction, list | tuple) else [prediction]
     if not all(map(is_numeric, parts)):
         raise TypeError(
@@ -176,17 +191,14 @@ def _makes_starts(p0: Any) -> bool:
 def _as_start(p0: PyTree) -> PyTree:
     if p0 is None:
         raise TypeError("p0 must be the start, or a function p0(x, y) that returns it, not None.")
-    if type(p0) is tuple and is_sequence_of_numbers(p0):  # in (1, 0.5), SciPy's users mean two
-        p0 = jax.tree.map(lambda n: float(n) if isinstance(n, int | np.integer) else n, p0)
-    if hasattr(p0, "__array__") and not is_array(p0):
-        p0 = np.asarray(p0)
-    return as_parameters(p0, "p0")
+    return as_start(p0, "p0")
 
 
 def _own_start(p0: Callable[..., PyTree], x: PyTree, y: jax.Array) -> PyTree:
     """JAX arrays in `x` may be indexed by what is found in `y`."""
     leaves, skeleton = split(x)
-    start = p0(skeleton.fill(list(map(jnp.asarray, leaves))), jnp.asarray(y))
+    with advice_on_tracing():
+        start = p0(skeleton.fill(list(map(jnp.asarray, leaves))), jnp.asarray(y))
     is_vector = isinstance(start, list) and all(is_numeric(n) and not np.ndim(n) for n in start)
     return jnp.asarray(start) if is_vector else start
 

@@ -1,5 +1,6 @@
 """What the two fits share: their options, and the compiled way from residuals to a `Fit`."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator
@@ -116,6 +117,11 @@ class FitRequest:
 
         place = meshes.Placement.of(floats, sides, data, self.f_scale)
         programs, parameters = trace_all(traces, layout.shapes, layout.dtypes, place)
+        if found := programs[0].overrun:
+            raise IndexError(
+                f"The function reads index {found[0]} of parameters of shape {found[1]}. Give the "
+                "start one entry for each parameter."
+            )
         return Functions(layout, *programs), Arrays(
             floats=floats,
             others=others,
@@ -129,10 +135,20 @@ class FitRequest:
 
 def _call(fun: Callable[..., Any], floats: Any, arguments: Any, options: Any) -> PyTree:
     (others, own), (layout, call) = arguments, options
-    try:
+    with advice_on_tracing():
         return call(fun, layout.tree(floats, others), own)
-    except jax.errors.TracerArrayConversionError as error:
-        error.add_note("A fit differentiates its functions. Write them with jax.numpy, not NumPy.")
+
+
+@contextlib.contextmanager
+def advice_on_tracing() -> Iterator[None]:
+    """Adds the remedy to JAX's errors about code that it cannot trace."""
+    try:
+        yield
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        error.add_note(
+            "A fit traces its functions. Write them with jax.numpy, not NumPy, pandas or math, and "
+            "with jnp.where in place of an `if` on a parameter."
+        )
         raise
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from boxopt_jax._api.arrays import with_floats
+from boxopt_jax._api.arrays import as_start, with_floats
 from boxopt_jax._api.fitting import FitRequest, Options, check_loss, compiled_fit
 from boxopt_jax._api.inputs import Request, make_plan
 from boxopt_jax._core.fit import Fit
@@ -83,7 +83,7 @@ def least_squares(
     fit = FitRequest(request, bounds, f_scale, confidence)
     call = _call_with_aux if has_aux else _call
     functions, arrays = with_floats(
-        lambda given: fit.translate(call, x0, *[tuple(given.values())] * 2),
+        lambda given: fit.translate(call, as_start(x0, "x0"), *[tuple(given.values())] * 2),
         dict(enumerate(args if type(args) is tuple else (args,))),
         "args",
     )

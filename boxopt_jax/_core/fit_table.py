@@ -111,7 +111,8 @@ def _summary(fit: "Fit", parameters: list[_Parameter]) -> tuple[list[list[str]],
         if values is None:
             return ""
         kept = np.broadcast_to(values, good.shape)[good]
-        return f"{np.quantile(kept, share, method='nearest'):.4g}"
+        known = kept[~np.isnan(kept)]  # a fit with no spare point has no reduced chi-square
+        return f"{np.quantile(known, share, method='nearest'):.4g}" if known.size else "nan"
 
     table = [["parameter", "5%", "median", "95%", "median error" * (fit.stderr is not None), ""]]
     for p in (p for p in parameters if p.side is not None):

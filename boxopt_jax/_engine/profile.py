@@ -21,6 +21,7 @@ from boxopt_jax._tracing import blocks
 _CLOSE = 1e-3  # a relative miss from which one more Newton step leaves about its square
 _GROWTH = 4  # of the distance in one step, until the limit has been passed
 _FAR = 4**12  # a profile that is still low at this many first steps is taken to stay low
+_FAR_SINGLE = 4**6  # in float32, where rounding alone would raise it further out
 _MOST_REFITS = 40  # twelve to go that far, and bisections for the rest
 
 Solve = Callable[[Problem, Array], Run]
@@ -113,10 +114,11 @@ def _search(
 
         newton = distance + (1 - height) * 2 * rise * height / (sign * _entry(chosen, trial.slope))
         ceiling = jnp.minimum(outside, _GROWTH * distance)
-        is_sound = usable & (height > 0) & (inside <= newton) & (newton <= ceiling)
+        # Far below its level the profile may be flat, with a height and a slope that are rounding.
+        is_sound = usable & (_GROWTH * height > 1) & (inside <= newton) & (newton <= ceiling)
         fallback = jnp.where(outside < jnp.inf, (inside + outside) / 2, ceiling)
         is_root = is_sound & (jnp.abs(newton - distance) <= _CLOSE * distance)
-        is_open = (inside >= room) | (inside >= _FAR * first)
+        is_open = (inside >= room) | (inside >= problem.by_precision(_FAR, _FAR_SINGLE) * first)
         ended = is_root | is_open | (inside >= (1 - _CLOSE**2) * outside)
         return _Search(
             distance=jnp.where(is_open, jnp.inf, jnp.where(is_sound, newton, fallback)),

@@ -14,7 +14,17 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from boxopt_jax._tracing import branches, gamma, lapack, literals, loops, meshes, structure, zeros
+from boxopt_jax._tracing import (
+    branches,
+    gamma,
+    indices,
+    lapack,
+    literals,
+    loops,
+    meshes,
+    structure,
+    zeros,
+)
 from boxopt_jax._tracing.fingerprint import fingerprint
 from boxopt_jax._tracing.leaves import PyTree, Skeleton, is_array, is_numeric, split
 
@@ -33,6 +43,7 @@ class Program:
         self._n_vectors, self._n_constants, self._n_inputs = counts
         self._outputs = outputs
         self.shapes = outputs.fill(shapes)  # the output, with a shape and dtype for each array
+        self.overrun: tuple[int, tuple[int, ...]] | None = None  # an index beyond an input's end
         self._key = (fingerprint(jaxpr), counts, outputs)
         self._hash = hash(self._key)
 
@@ -132,6 +143,7 @@ def make_program(flat: Callable[..., PyTree], *inputs: Any) -> tuple[Program, li
     if not compiles:  # under `jit` the numbers cannot change, and XLA gains by knowing them
         jaxpr, vectors = literals.lift(jaxpr, closed.jaxpr.invars[:n_inputs])
     program = Program(jaxpr, (len(vectors), len(closed.consts), n_inputs), skeletons[0], shapes)
+    program.overrun = indices.overrun(closed.jaxpr, closed.jaxpr.invars[:n_inputs])
     return program, [*vectors, *map(_own, closed.consts)]
 
 

@@ -113,6 +113,16 @@ def test_whole_numbers_lists_and_pandas_give_the_fit_of_floats():
         np.testing.assert_allclose(fit.x, expected.x, rtol=1e-12)
 
 
+def test_a_table_is_a_matrix_or_its_named_columns():
+    y, frame = noisy(), pd.DataFrame({"t": TIMES.astype("u1"), "site": "north"})
+    for model, x in [
+        (lambda x, p: decay(x["t"], p), frame),
+        (lambda x, p: decay(x.t, p), frame.to_records(index=False)),
+        (lambda x, p: decay(x[:, 0], p), frame[["t"]]),
+    ]:
+        assert_same(bx.curve_fit(model, x, y, START), by_scipy(y))
+
+
 def test_x_may_be_a_pytree_with_indices_and_a_constant_holds_at_every_x():
     y, groups = noisy(), (TIMES % 3).astype(np.uint8)
     fit = bx.curve_fit(lambda x, p: p[x["group"]], {"group": groups, "name": "a"}, y, START)
@@ -253,6 +263,12 @@ ONES = np.ones(24)
         ({"f_scale": 0}, ValueError, "f_scale must be positive"),
         ({"nan_policy": "drop"}, ValueError, "nan_policy must be"),
         ({"confidence": 95}, ValueError, "confidence must lie between 0 and 1"),
+        ({"sigma": np.tri(24)}, ValueError, "must be symmetric"),
+        ({"p0": START[:2]}, IndexError, r"index 2 of parameters of shape \(2,\)"),
+        ({"p0": np.ones((5, 3))}, TypeError, r"one argument of shape \(5, 3\)"),
+        ({"p0": lambda t, y: np.polyfit(t, y, 2)}, TypeError, "jax.numpy, not NumPy"),
+        ({"model": lambda t, p: t if p[0] > 0 else -t}, TypeError, "jnp.where in place"),
+        ({"x": pd.DataFrame({"t": TIMES}), "model": lambda x, p: x["u"]}, KeyError, "named 'u'"),
         ({"p0": None}, TypeError, "p0 must be the start"),
         ({"model": lambda t, a, b, c: t}, TypeError, r"SciPy's style.*lambda x, p: f\(x, \*p\)"),
         ({"model": lambda t, *p: t}, TypeError, "SciPy's style"),

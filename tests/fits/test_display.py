@@ -40,6 +40,12 @@ def test_the_table_rounds_to_the_error_and_remarks(fit):
     assert lines[2:-1] == [f"{name} {row[3]}" for name, row in rows.items()]
 
 
+def test_a_summary_passes_over_a_fit_with_no_spare_point(fit):
+    fits = jax.tree.map(lambda leaf: np.stack([leaf] * 2), fit)
+    fits = dataclasses.replace(fits, reduced_chi2=np.array([np.nan, 1.25]))
+    assert str(fits).endswith("chi-square is 1.25.")
+
+
 def test_a_transformed_fit_still_prints(fit):
     assert str(jax.eval_shape(lambda: fit)).startswith("Fit(")
 

@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.optimize
 from jax.flatten_util import ravel_pytree
@@ -57,6 +58,13 @@ def test_a_model_with_only_a_custom_vjp():
     exp.defvjp(lambda a: (jnp.exp(a),) * 2, lambda value, cotangent: (value * cotangent,))
     fit = bx.least_squares(lambda p: p[0] * exp(-p[1] * TIMES) + p[2] - noisy(), START)
     assert_same(fit, by_scipy(noisy()))
+
+
+@pytest.mark.parametrize("start", [(1, 0.5), pd.Series([1, 0.5])], ids=["tuple", "series"])
+def test_every_number_of_a_start_is_fitted(start):
+    residuals = lambda x, table: jnp.stack([x[0], x[1]]) - table["y"]
+    fit = bx.least_squares(residuals, start, (pd.DataFrame({"y": [2.5, 3]}),))
+    np.testing.assert_allclose(fit.x, [2.5, 3])
 
 
 def test_many_parameters_have_no_covariance():

@@ -29,6 +29,16 @@ def test_an_undetermined_parameter_has_an_infinite_error_and_spoils_no_other(dty
     assert not np.isnan(fit.covariance).any() and str(fit).count("not determined") == 3
 
 
+def test_the_interval_of_an_undetermined_parameter_is_open(dtype):
+    rng = np.random.default_rng(0)
+    design = rng.normal(size=(25, 2))[:, [0, 0, 1]] * [1, 3, 1]
+    y = design @ [1, 0, 2] + rng.normal(0, 0.1, 25)
+    fit = bx.curve_fit(linear, design, y, np.zeros(3), confidence=0.9)
+    half = (fit.interval.upper - fit.interval.lower) / 2
+    assert np.all(fit.interval.upper[:2] == np.inf) and np.all(fit.interval.lower[:2] == -np.inf)
+    np.testing.assert_allclose(half[2], scipy.stats.t.ppf(0.95, 22) * fit.stderr[2], rtol=1e-3)
+
+
 def test_no_error_can_be_estimated_without_a_spare_point():
     fit = bx.curve_fit(linear, np.eye(2), [1, 2], [0, 0], confidence=0.9, bounds=bx.Box(-5.0))
     assert fit.dof == 0 and np.isnan(fit.reduced_chi2) and np.all(fit.stderr == np.inf)
