@@ -92,7 +92,7 @@ def main():
         "--solvers", nargs="+", choices=("auto", "ipopt"), default=["auto", "ipopt"]
     )
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--seconds", type=float, default=60, help="Ipopt's time limit")
+    parser.add_argument("--seconds", type=float, default=60.0, help="Ipopt's time limit")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     for name in options.only:
