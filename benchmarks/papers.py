@@ -111,12 +111,12 @@ def problems(paper, max_size, every):
     if paper == "gencan":
         yield from (("bounded", *entry) for entry in gencan_problems.PROBLEMS.items())
         return
-    for kind in KINDS:
+    for kind, stride in zip(KINDS, (every[0], every[-1]), strict=True):
         sizes = {
             name: sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(lambda p=p: p.y0)))
             for name, p in cutest_problems.catalogue(kind).items()
         }
-        for name in [name for name, size in sizes.items() if size <= max_size][::every]:
+        for name in [name for name, size in sizes.items() if size <= max_size][::stride]:
             yield kind, name, functools.partial(cutest_problems.instance, kind, name)
 
 
@@ -163,7 +163,13 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("paper", choices=SOLVERS)
     parser.add_argument("--max-size", type=int, default=500, help="skip problems with a larger n")
-    parser.add_argument("--every", type=int, default=1, help="take every k-th problem")
+    parser.add_argument(
+        "--every",
+        type=int,
+        nargs="+",
+        default=[1],
+        help="take every k-th problem, or give a k for each set",
+    )
     parser.add_argument("--results", type=Path, default=RESULTS, help="the folder of saved results")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
