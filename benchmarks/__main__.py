@@ -9,6 +9,7 @@ from pathlib import Path
 
 from benchmarks import report
 from benchmarks.cutest import BOX_METHODS, PEERS, RESULTS
+from benchmarks.jobs import JOBS
 from benchmarks.workloads import BATCHES
 
 _TIME_LIMIT = 3600  # seconds for one measurement
@@ -16,6 +17,7 @@ _TIME_LIMIT = 3600  # seconds for one measurement
 
 def measurements(quick):
     """Each is a module of this package with its arguments, and runs in a process of its own."""
+    yield from (f"field {name}" for name in (("voxels", "counts") if quick else JOBS))
     yield from (f"speed batch {name}" for name in BATCHES)
     yield from ("speed single", "speed torsion", "speed training")
     if quick:
@@ -43,6 +45,7 @@ def measure(job, quick):
     module, *arguments = job.split()
     command = [sys.executable, "-m", f"benchmarks.{module}", *arguments]
     command += ["--quick"] if quick and module == "speed" else []
+    command += ["--json", *([] if quick else ["--with", "all"])] if module == "field" else []
     # These settings would keep SciPy's BLAS from its fastest code.
     unwanted = ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")
     environment = {name: value for name, value in os.environ.items() if name not in unwanted}

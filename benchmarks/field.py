@@ -17,8 +17,10 @@ from benchmarks import peers
 from benchmarks.jobs import JOBS
 from benchmarks.measure import alternating, median_seconds
 from benchmarks.speed import compiled, objective_seconds, theirs
+from boxopt_jax._engine.scheduler import default_lanes
+from boxopt_jax._tracing.structure import footprint
 
-PARTS = ("peers", "others", "minimize", "objective", "stderr", "gradient", "batch")
+PARTS = ("peers", "others", "minimize", "objective", "lanes", "stderr", "gradient", "batch")
 _LOOPED, _MAPPED = 24, 32  # problems given to a peer in a loop, and under vmap
 _WORSE = 1e-6  # the share by which a minimum must be higher to count as another
 
@@ -105,6 +107,12 @@ def model_seconds(job, lanes=64, rounds=100):
     return median_seconds(call, 3) / (lanes * rounds)
 
 
+def _lanes(job):
+    """The default width. Giving it switches the single kernel off."""
+    gradient = jax.make_jaxpr(jax.grad(job.work.fun))(job.work.starts, job.work.data[0])
+    return default_lanes("cpu", footprint(gradient))
+
+
 def measure(name, parts, rounds=5, **options):
     """The figures of one job. `options` are `count` and `seed`."""
     job = JOBS[name](**options)
@@ -113,6 +121,8 @@ def measure(name, parts, rounds=5, **options):
     wanted = {"ours": lambda y: outcome(job.solve(y))}
     if is_fit and "minimize" in parts:
         wanted["minimize"] = lambda y: outcome(job.minimize(y))
+    if "lanes" in parts:
+        wanted["lanes"] = lambda y: outcome(job.solve(y, lanes=_lanes(job)))
     if is_fit and "stderr" in parts:
         wanted["stderr"] = lambda y: (outcome(fit := job.solve(y)), fit.stderr)
     if "gradient" in parts:
@@ -145,20 +155,24 @@ def measure(name, parts, rounds=5, **options):
     return figures
 
 
+def fastest_peer(times):
+    rivals = [peer for peer in PEERS if peer in times and peer != "optimistix"]
+    return min(rivals, key=times.get, default=None)
+
+
 def describe(name, figures):
     times, compiles = figures["seconds"], figures["compile"]
-    rivals = {peer: times[peer] for peer in PEERS if peer in times and peer != "optimistix"}
-    fastest = min(rivals, key=rivals.get, default=None)
+    fastest = fastest_peer(times)
     for label in filter(figures.__contains__, ("ours", "minimize")):
         own = figures[label]
         line = f"{name:10}{label:10}{1e6 * times[label]:9.2f} µs"
-        line += f"  {rivals[fastest] / times[label]:6.1f}× {fastest}" if fastest else ""
+        line += f"  {times[fastest] / times[label]:6.1f}× {fastest}" if fastest else ""
         line += f"  solved {own['solved']:.2%}  evaluations {own['evaluations']:.1f}"
         line += f"  worse {own['worse']:.0%}" if fastest else ""
         line += f"  compile {compiles[label]:.1f} s"
         line += f" = {compiles[label] / compiles['jaxopt']:.2f} jaxopt" if "jaxopt" in times else ""
         yield line
-    for label in filter(times.__contains__, ("stderr", "gradient", "batch", *PEERS)):
+    for label in filter(times.__contains__, ("lanes", "stderr", "gradient", "batch", *PEERS)):
         line = f"{name:10}{label:10}{1e6 * times[label]:9.2f} µs"
         line += f"  {times[label] / times['ours']:6.2f} times ours"
         yield line + (f"  compile {compiles[label]:.1f} s" if label in compiles else "")
@@ -177,8 +191,8 @@ def main():
         choices=[*PARTS, "all"],
         default=["peers"],
         help="the fastest peer and jaxopt (the default); the other peers too; a fit given to "
-        "minimize; the objective's share; the cost of stderr, or of a gradient; curve_fit on the "
-        "whole batch, with stderr, on every core",
+        "minimize; the objective's share; lanes in place of one kernel; the cost of stderr, or of "
+        "a gradient; curve_fit on the whole batch, with stderr, on every core",
     )
     parser.add_argument("--count", type=int, help="problems in the batch")
     parser.add_argument("--seed", type=int, default=0)

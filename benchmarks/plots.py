@@ -30,19 +30,22 @@ def profiles(series, path):
     figure.savefig(path, dpi=100)
 
 
-def speed(batches, path):
-    """Time for each problem of a batch, beside the peers."""
-    figure = Figure(figsize=(7, 3), layout="constrained")
-    axes, places = figure.subplots(), np.arange(len(batches))
-    solvers = {"ours": "boxopt_jax", "scipy": "SciPy, looped", "jaxopt": "jaxopt, vmap"}
-    for shift, (key, label) in enumerate(solvers.items()):
-        times = [1e6 * figures[key] for figures in batches.values()]
-        bars = axes.barh(places + 0.27 * (shift - 1), times, 0.25, label=label)
-        axes.bar_label(bars, [f"{time:,.0f}" for time in times], padding=2, fontsize=8)
-    axes.set(xscale="log", xlabel="µs for each problem", yticks=places, yticklabels=list(batches))
+def speed(jobs, path):
+    """Time for each problem of a batch. Each job has our time, its fastest peer, and that one's."""
+    figure = Figure(figsize=(7, 4), layout="constrained")
+    axes, places = figure.subplots(), np.arange(len(jobs))
+    ours, peers, theirs = zip(*jobs.values(), strict=True)
+    for shift, label, times, names in (
+        (-0.2, "boxopt_jax", ours, [""] * len(jobs)),
+        (0.2, "the fastest peer", theirs, peers),
+    ):
+        bars = axes.barh(places + shift, 1e6 * np.array(times), 0.38, label=label)
+        labels = [f"{1e6 * time:,.0f} {name}" for time, name in zip(times, names, strict=True)]
+        axes.bar_label(bars, labels, padding=2, fontsize=8)
+    axes.set(xscale="log", xlabel="µs for each problem", yticks=places, yticklabels=list(jobs))
     axes.set_xlim(1, 5 * axes.get_xlim()[1])
     axes.invert_yaxis()
-    figure.legend(loc="outside upper center", ncols=3)
+    figure.legend(loc="outside upper center", ncols=2)
     figure.savefig(path, dpi=100)
 
 

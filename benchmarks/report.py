@@ -5,7 +5,8 @@ import os
 import platform
 from importlib.metadata import version
 
-from benchmarks import comparisons, cutest, plots
+from benchmarks import comparisons, cutest, field, plots
+from benchmarks.jobs import JOBS
 from benchmarks.workloads import BATCHES
 
 _SIZES = {"n ≤ 30": (1, 30), "31 to 1,000": (31, 1000), "n > 1,000": (1001, 10**9)}
@@ -34,11 +35,39 @@ def _time(seconds):
     return f"{seconds * factor:.3g} {unit}"
 
 
+def _field(folder):
+    found = {name: f[name] for name, f in _load(folder, "field").items()}
+    jobs = {name: found[name] for name in JOBS if name in found}
+    rows, pairs = [], {}
+    for name, f in jobs.items():
+        times, compiles, peer = f["seconds"], f["compile"], field.fastest_peer(f["seconds"])
+        pairs[name] = times["ours"], peer, times[peer]
+        spent = f.get("objective", 0) * f["ours"]["evaluations"]
+        rows.append(
+            [
+                name,
+                _time(times["ours"]),
+                f"**{times[peer] / times['ours']:.1f}×** {peer}",
+                f"{f['ours']['solved']:.2%}",
+                f"{f['ours']['evaluations']:.1f}",
+                f"{spent / times['ours']:.0%}" if spent else "",
+                f"{times[peer] / times['minimize']:.1f}×" if "minimize" in times else "",
+                *(
+                    f"{times[part] / times['ours']:.2f}×" if part in times else ""
+                    for part in ("lanes", "stderr", "gradient")
+                ),
+                f"{compiles['ours'] / compiles['jaxopt']:.2f}×" if "jaxopt" in compiles else "",
+            ]
+        )
+    if pairs:
+        plots.speed(pairs, folder / "speed.png")
+    header = "Job|Ours|Gain|Solved|Evaluations|Objective's share|Gain by `minimize`|In lanes"
+    return _table("Batches from the field", f"{header}|`stderr`|Gradient|Compile / jaxopt", rows)
+
+
 def _speed(folder):
     batches = _load(folder, "speed batch")
     batches = {name: batches[name] for name in BATCHES if name in batches}
-    if batches:
-        plots.speed(batches, folder / "speed.png")
     singles = {
         f"{name} {variant}".strip(): f
         for name in ("single", "torsion")
@@ -202,7 +231,7 @@ def write(folder):
     )
     machine = f"{os.cpu_count()} {platform.machine()} cores, Python {platform.python_version()}"
     text = f"{machine}, {versions}.\n\n" + "".join(
-        part(folder) for part in (_speed, _other, _cutest, _stress)
+        part(folder) for part in (_field, _speed, _other, _cutest, _stress)
     )
     (folder / "report.md").write_text(text, encoding="utf-8")
     return text
