@@ -14,6 +14,7 @@ from boxopt_jax._core.result import History
 from boxopt_jax._core.run import Dual, Method, Run, Stage, Travel
 from boxopt_jax._core.status import Status
 from boxopt_jax._core.trees import select
+from boxopt_jax._engine.observers import Observer
 from boxopt_jax._engine.supervision import Supervised
 
 
@@ -23,7 +24,7 @@ class Plan:
 
     method: Method
     history: int = 0
-    observer: Any = None  # an `Observer`
+    observer: Observer | None = None
     lanes: int | None = None
     starts: int = 1
 

@@ -1,7 +1,7 @@
 """Gives a method that knows nothing of it the default stopping test, and a way out of noise."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,6 +13,7 @@ from boxopt_jax._core.status import Status
 from boxopt_jax._core.trees import largest, select, when
 from boxopt_jax._numerics import newton_step
 from boxopt_jax._numerics.progress import Records
+from boxopt_jax._tracing.leaves import PyTree
 
 _PATIENCE = 100  # steps without a record before a run has stalled; a long run gets more
 _RETRY = 0.1  # after a failed test, the predicted ratio must shrink by this before the next
@@ -28,7 +29,7 @@ class _Forecast(NamedTuple):
 class Supervision(NamedTuple):
     """The memory of a supervised stage."""
 
-    inner: Any
+    inner: PyTree  # the stage's own
     records: Records
     forecast: _Forecast | None
 

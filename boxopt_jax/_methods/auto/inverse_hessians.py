@@ -1,10 +1,11 @@
 """Two BFGS approximations of the inverse Hessian: a full matrix, and the last few pairs."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from boxopt_jax._core.trees import sums
 from boxopt_jax._numerics.limited_memory import Pairs
@@ -20,6 +21,29 @@ class Pair(NamedTuple):
     curvature: Array  # sᵀy
 
 
+State = TypeVar("State")
+
+
+class Inverse(Generic[State]):
+    """An approximation H of the inverse Hessian, which `State` holds."""
+
+    def empty(self, size: int, dtype: DTypeLike) -> State:
+        """The identity."""
+        raise NotImplementedError
+
+    def update(self, state: State, pair: Pair, keep: Array, vector: Array) -> tuple[State, Array]:
+        """H after the pair, if `keep`, and H·vector."""
+        raise NotImplementedError
+
+    def apply(self, state: State, vector: Array) -> Array:
+        """H·vector."""
+        raise NotImplementedError
+
+    def is_badly_scaled(self, state: State) -> Array:
+        """Whether the curvatures are too uneven for this form of H."""
+        return jnp.asarray(False)
+
+
 class Dense(NamedTuple):
     """A full inverse Hessian, and the number of updates that it has had."""
 
@@ -28,15 +52,13 @@ class Dense(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class DenseInverse:
+class DenseInverse(Inverse[Dense]):
     """BFGS, scaled up whenever a step shows that it is too small (Al-Baali, 1998)."""
 
-    def empty(self, size: int, dtype: Any) -> Dense:
-        """The identity."""
+    def empty(self, size: int, dtype: DTypeLike) -> Dense:
         return Dense(jnp.eye(size, dtype=dtype), jnp.int32(0))
 
     def update(self, state: Dense, pair: Pair, keep: Array, vector: Array) -> tuple[Dense, Array]:
-        """The matrix H after the pair, if `keep`, and H·vector."""
         # One pass over the matrix gives both products; the update's share follows from vectors.
         image, product = sums(state.matrix * pair.change, state.matrix * vector)
         weight, along, across = sums(pair.change * image, pair.step * vector, image * vector)
@@ -51,22 +73,19 @@ class DenseInverse:
         return Dense(matrix, state.count + keep), scale * product + extra
 
     def apply(self, state: Dense, vector: Array) -> Array:
-        """H·vector."""
         return state.matrix @ vector
 
 
 @dataclasses.dataclass(frozen=True)
-class LimitedInverse:
+class LimitedInverse(Inverse[Pairs]):
     """L-BFGS, with the two-loop recursion run on inner products instead of long vectors."""
 
     memory: int = 10
 
-    def empty(self, size: int, dtype: Any) -> Pairs:
-        """The identity."""
+    def empty(self, size: int, dtype: DTypeLike) -> Pairs:
         return Pairs.empty(self.memory, size, dtype)
 
     def update(self, state: Pairs, pair: Pair, keep: Array, vector: Array) -> tuple[Pairs, Array]:
-        """The matrix H after the pair, if `keep`, and H·vector."""
         state = state.push(pair.step, pair.change, keep, whole=False)
         return state, self.apply(state, vector)
 
@@ -77,7 +96,6 @@ class LimitedInverse:
         return jnp.std(logs, where=jnp.isfinite(logs)) > _SPREAD
 
     def apply(self, state: Pairs, vector: Array) -> Array:
-        """H·vector."""
         m, gram = self.memory, state.gram
         _, sy, yy = state.newest()
         scale, products = sy / yy, state.rows @ vector

@@ -5,7 +5,7 @@ lane waits for another's search. The stage never gives up: what it cannot finish
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -14,7 +14,7 @@ from boxopt_jax._core import stopping
 from boxopt_jax._core.problem import Problem
 from boxopt_jax._core.run import Run, Stage
 from boxopt_jax._core.trees import sums, when
-from boxopt_jax._methods.auto.inverse_hessians import Dense, Pair
+from boxopt_jax._methods.auto.inverse_hessians import Dense, Inverse, Pair
 from boxopt_jax._numerics.compact import first_scale
 from boxopt_jax._numerics.limited_memory import Pairs
 from boxopt_jax._numerics.progress import decrease_from, retreat
@@ -45,7 +45,7 @@ class QuasiNewton(Stage[Search]):
     variables prove badly scaled. Newton finishes such problems at far less cost.
     """
 
-    inverse: Any
+    inverse: Inverse
     budget: int
     patience: int | None = None
 
