@@ -227,12 +227,13 @@ def _conclude(
     problem: Problem, run: Run, memory: Memory, tested: verdict.Verdict, passed: Array
 ) -> Run:
     """End the run at a minimum: of f, or of a violation that never vanished."""
-    assert run.best_dual is not None
+    best = run.best_dual
+    assert best is not None
     run = run._replace(dual=tested.dual)
     if problem.limits.tol is None:
         run = run.end(Status.CONVERGED, passed & ~memory.restoring)
-    least_violation = jnp.abs(violations(problem, run.best_dual.values))
-    never_feasible = jnp.any(least_violation > run.best_dual.tolerance)
+    least_violation = jnp.abs(violations(problem, best.values))
+    never_feasible = jnp.any(least_violation > best.tolerance)
     blocked = passed & memory.restoring & ~tested.feasible
     return run.end(Status.INFEASIBLE, blocked & never_feasible).end(Status.STALLED, blocked)
 
