@@ -113,15 +113,23 @@ def _examine(
     site = site._replace(free=site.free | (step.move != 0))
     finding = escape.search(problem.paused(~plain), run, site, to_beat=_NOISY * refined)
     refined = jnp.where(finding.is_lower, -0.5 * dot(run.point.gradient, finding.step), refined)
-    # Where the terms of f cancel, it is their rounding that counts.
-    error = jnp.where(
-        value <= _HIDDEN * errors[1], _HIDDEN * errors[1], problem.by_precision(*_LEFT) * errors[0]
-    )
-    exhausted = resolvable(problem, run, finding.step, finding.reduction) <= error
+    left = resolvable(problem, run, finding.step, finding.reduction)
+    exhausted = left <= _allowance(problem, value, *errors)
     settled &= stopping.is_settled(problem, run, finding.step, finding.reduction, stalled)
     run = _resumed(run, finding, evidence.moved)
     run = run.end(Status.CONVERGED, plain | (finding.is_final & (exhausted | settled)))
     return run.end(Status.STALLED, evidence.stalled & ~finding.is_lower), refined
+
+
+def _allowance(problem: Problem, value: Array, own: Array, of_terms: Array) -> Array:
+    """The fall of f that may be left, from the two errors of `rounding`.
+
+    Where the terms of f cancel, it is their rounding that counts. Where they cancel before they are
+    squared, it is the geometric mean of both errors, for which only double precision has room.
+    """
+    of_squares = problem.by_precision(_HIDDEN, 0) * jnp.sqrt(own) * jnp.sqrt(of_terms)
+    usual = jnp.maximum(problem.by_precision(*_LEFT) * own, of_squares)
+    return jnp.where(value <= _HIDDEN * of_terms, _HIDDEN * of_terms, usual)
 
 
 def _is_nearby(problem: Problem, run: Run, x: Array) -> Array:
