@@ -27,9 +27,12 @@ def one_by_one(function: F) -> F:
 
     It must take all its arrays as arguments. Its branches and loops stay real ones.
     """
-    if jax.default_backend() != "cpu":
-        return function
-    return jax.custom_batching.sequential_vmap(function)  # type: ignore[return-value]
+    in_turn = jax.custom_batching.sequential_vmap(function)
+
+    def call(*arrays: Any) -> Any:  # asking for the back end starts it, so not before the call
+        return (in_turn if jax.default_backend() == "cpu" else function)(*arrays)
+
+    return call  # type: ignore[return-value]
 
 
 def solve_in_turn(factor: Callable[[Any], Solve], system: Any, rhs: Array) -> Array:

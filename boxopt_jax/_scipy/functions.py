@@ -26,7 +26,7 @@ class Function:
         # For jac=True, SciPy hands a custom method a cache around the function, which no tracer
         # can pass.
         if type(fun).__name__ == "MemoizeJac" and getattr(jac, "__self__", jac) is fun:
-            fun, jac = fun.fun, True
+            fun, jac = vars(fun)["fun"], True
         self.fun, self.jac, self.args, self.name = fun, jac, args, name
         self.has_jacobian = jac is True or callable(jac)
         self.calls = 0

@@ -5,6 +5,7 @@ from typing import ClassVar
 
 from boxopt_jax._core.problem import Problem
 from boxopt_jax._core.run import Method, Stage
+from boxopt_jax._methods.auto.band_newton import UntilBand, WithBand
 from boxopt_jax._methods.auto.dense_newton import DenseNewton
 from boxopt_jax._methods.auto.inverse_hessians import DenseInverse, LimitedInverse
 from boxopt_jax._methods.auto.levenberg_marquardt import LevenbergMarquardt
@@ -32,11 +33,8 @@ class Auto(Method):
         stages = self._without_band(problem)
         if problem.size <= _DENSE_NEWTON or not problem.objective.may_have_band:
             return stages
-        # Importing it starts JAX's back end, after which the user can no longer choose devices.
-        from boxopt_jax._methods.auto import band_newton
-
         cheap, newton = stages
-        return band_newton.UntilBand(cheap), band_newton.WithBand(newton)
+        return UntilBand(cheap), WithBand(newton)
 
     def _without_band(self, problem: Problem) -> tuple[Stage, ...]:
         n = problem.size
