@@ -6,13 +6,16 @@ BIN := $(VENV)/bin
 # uv installs no bytecode, so without a cache every process would compile JAX's source anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-scipy lint docs bench bench-quick package
+.PHONY: demo test test-all test-scipy lint docs bench bench-quick package
 
 demo: $(VENV)/.has-plot
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.has-test
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadgroup --durations 10 $(PYTEST_ARGS)
+
+test-all:
+	$(MAKE) test PYTEST_ARGS="--thorough $(PYTEST_ARGS)"
 
 # SciPy's own tests of L-BFGS-B, TNC and the global drivers, run against bx.scipy.minimize.
 SCIPY_TESTS := optimize tnc lbfgsb_hessinv lbfgsb_setulb _basinhopping _dual_annealing \

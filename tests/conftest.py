@@ -1,4 +1,5 @@
 import os
+import zlib
 from importlib.metadata import version
 
 import jax
@@ -40,9 +41,31 @@ def _free_compiled_code():
     jax.clear_caches()
 
 
+def pytest_addoption(parser):
+    parser.addoption("--thorough", action="store_true", help="run every test, in both precisions")
+
+
+def is_thorough(item):
+    """Compiling is most of a test's time, so by default a solve is tested in one precision.
+
+    That alternates from test to test, or for the promises from one named method to the next.
+    """
+    params = item.callspec.params if hasattr(item, "callspec") else {}
+    is_promise, precision = item.path.name == "test_promises.py", params.get("dtype")
+    if item.get_closest_marker("thorough") or precision is None:
+        return item.get_closest_marker("thorough") is not None
+    if is_promise and params.get("method") == "auto":
+        return False
+    key = params.get("method", "") if is_promise else item.name.replace(str(precision), "")
+    return (zlib.crc32(key.encode()) % 2 == 0) == (precision == "float32")
+
+
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
     """Tests that share compiled code go to one worker: those of a file, or of one method."""
+    if not config.getoption("thorough"):
+        config.hook.pytest_deselected(items=list(filter(is_thorough, items)))
+        items[:] = [item for item in items if not is_thorough(item)]
     for item in items:
         method = getattr(item, "callspec", None) and item.callspec.params.get("method")
         shared = method if item.path.name == "test_promises.py" else None

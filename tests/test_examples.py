@@ -24,6 +24,7 @@ def test_demo(run, tmp_path):
     np.testing.assert_allclose(list(errors.values()), errors["observed"], rtol=0.25)
 
 
+@pytest.mark.thorough
 def test_carbon_dioxide(run, tmp_path):
     found = run("carbon_dioxide")
     trend, yearly, change = found["trend"], found["yearly"], found["change"]
@@ -41,6 +42,7 @@ def test_carbon_dioxide(run, tmp_path):
     assert change.x["change in a decade"] > 3 * change.stderr["change in a decade"]
 
 
+@pytest.mark.thorough
 def test_baseline(run, tmp_path):
     found = run("baseline")
     assert found["result"].success and found["touching"].any()
@@ -48,6 +50,7 @@ def test_baseline(run, tmp_path):
     assert (tmp_path / "baseline.png").exists()
 
 
+@pytest.mark.thorough
 def test_train_flax(run):
     found = run("train_flax")
     assert found["accuracy"] > 0.85
@@ -60,12 +63,14 @@ def test_train_equinox(run):
     assert min(layer.weight.min() for layer in found["model"].layers) >= 0
 
 
+@pytest.mark.thorough
 def test_model_predictive_control(run):
     found = run("model_predictive_control")
     assert found["warm"].sum() < 0.6 * found["cold"].sum()
     np.testing.assert_allclose(found["warm_torques"], found["cold_torques"], atol=1e-3)
 
 
+@pytest.mark.thorough
 def test_portfolio(run):
     found = run("portfolio")
     later = found["later_variance"]
@@ -80,11 +85,13 @@ def test_from_scipy(run):
     assert found["best"].fun <= min(found["ours"].fun, found["theirs"].fun)
 
 
+@pytest.mark.thorough
 def test_watch_a_run(run, tmp_path):
     assert run("watch_a_run")["result"].status == bx.Status.STOPPED
     assert (tmp_path / "convergence.png").exists()
 
 
+@pytest.mark.thorough
 def test_many_devices(run):
     found = run("many_devices")
     assert found["results"].success.all() and found["error"] < 0.01

@@ -115,6 +115,7 @@ def test_inside_shard_map_the_derivative_by_a_shared_value_sums_over_the_devices
     )
 
 
+@pytest.mark.thorough
 def test_a_fit_runs_on_a_mesh_too(mesh):
     specs = {"in_specs": jax.P("batch"), "out_specs": jax.P("batch")}
     curves = sharded(np.exp(-LEVELS[:, :1] * np.arange(3)), mesh)
@@ -137,6 +138,7 @@ def test_one_problem_whose_data_are_split_inside_shard_map(mesh):
 
 
 @pytest.mark.quick
+@pytest.mark.thorough
 def test_a_derivative_leaks_no_tracer(dtype):
     total = fit if dtype == np.float32 else lambda level: solve(level).x.sum()
     with jax.checking_leaks():

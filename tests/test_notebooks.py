@@ -40,6 +40,7 @@ PATHS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 @pytest.mark.parametrize(
     ("path", "check"), list(zip(PATHS, CHECKS, strict=True)), ids=[path.stem for path in PATHS]
 )
+@pytest.mark.thorough
 def test_a_notebook_runs_and_shows_what_it_says(path, check, tmp_path):
     notebook = nbformat.read(path, as_version=4)
     nbformat.validate(notebook)

@@ -70,6 +70,7 @@ def test_new_values_compile_nothing(first):
     assert compiled == []
 
 
+@pytest.mark.thorough
 def test_scan_of_steps_under_vmap():
     def solve(steepness):
         state = SOLVER.init(START, (steepness,), bounds=BOX)

@@ -123,6 +123,7 @@ def test_a_table_is_a_matrix_or_its_named_columns():
         assert_same(bx.curve_fit(model, x, y, START), by_scipy(y))
 
 
+@pytest.mark.thorough
 def test_x_may_be_a_pytree_with_indices_and_a_constant_holds_at_every_x():
     y, groups = noisy(), (TIMES % 3).astype(np.uint8)
     fit = bx.curve_fit(lambda x, p: p[x["group"]], {"group": groups, "name": "a"}, y, START)
@@ -178,6 +179,7 @@ def test_a_memory_map_in_chunks_with_gaps_weights_and_starts_of_its_own(tmp_path
     assert "13 of 15 problems CONVERGED" in str(fits) and "median error" in str(fits)
 
 
+@pytest.mark.thorough
 def test_a_batch_on_a_mesh():
     ys, mesh = noisy(5), jax.make_mesh((2,), ("batch",))
     fits = bx.curve_fit(decay, TIMES, ys, START, mesh=mesh)
@@ -226,6 +228,7 @@ def test_mistakes_in_traced_data_cost_only_their_own_fit_and_no_gradient():
     np.testing.assert_allclose(gradient @ direction, difference, rtol=1e-3)
 
 
+@pytest.mark.thorough
 def test_an_unused_covariance_is_not_compiled_and_a_used_one_needs_little_memory():
     times = np.linspace(0, 23, 2000)
 

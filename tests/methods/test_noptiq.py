@@ -64,6 +64,7 @@ def test_the_ending_is_the_true_one(status, name):
         assert result.fun == pytest.approx(general.problems[name].optimum, rel=1e-6, abs=1e-8)
 
 
+@pytest.mark.thorough
 def test_variables_that_vanish_along_a_chain_do_not_prevent_success():
     """Problem 5.3 of Lukšan and Vlček (1999), with inequalities."""
 
@@ -183,6 +184,7 @@ def test_an_option_out_of_range_is_named(option):
         bx.NOPTIQ(**option)
 
 
+@pytest.mark.thorough
 def test_an_inactive_constraint_earns_no_success_in_a_steep_valley(dtype):
     starts = np.random.default_rng(0).uniform(-2, 2, (20, 2)).astype(dtype)
     fit = lambda x, b: bx.minimize(

@@ -201,6 +201,7 @@ def test_a_gradient_that_is_not_finite_has_its_own_message(dtype):
 
 
 @pytest.mark.parametrize("n", [2, 200])
+@pytest.mark.thorough
 def test_a_singular_branch_that_is_not_taken_does_no_harm(n, dtype):
     t = jnp.arange(4.0)
     model = lambda x: jnp.where(t > 0, jnp.log(x[:, None] * t) / t, 0)
