@@ -11,11 +11,6 @@ from boxopt_jax._core.trees import dot, largest
 _PATIENCE = 25  # Newton iterations, which would take any convergent run far below rounding
 
 
-def noise(problem: Problem, value: Array) -> Array:
-    """The change in f that rounding alone may cause."""
-    return problem.noise(value)
-
-
 def decrease(problem: Problem, start: Point, trial: Point) -> Array:
     """f(start) − f(trial), taken from the slopes at both ends if it is within rounding.
 
@@ -28,7 +23,7 @@ def decrease(problem: Problem, start: Point, trial: Point) -> Array:
 
 def decrease_from(problem: Problem, before: Array, after: Array, by_slope: Array) -> Array:
     """`decrease`, for a caller that has the estimate from the slopes at hand."""
-    hidden = jnp.abs(before - after) <= noise(problem, before)
+    hidden = jnp.abs(before - after) <= problem.noise(before)
     if problem.first_value is not None:  # or a gradient of the wrong sign would creep uphill
         hidden &= after <= problem.first_value
     return jnp.where(hidden, by_slope, before - after)
@@ -45,7 +40,7 @@ def newton_decrease(problem: Problem, start: Point, trial: Point) -> Array:
     short = largest(step) <= problem.eps**0.4 * largest(start.x)
     if problem.first_value is not None:  # far from the origin, any step is that short
         short &= trial.value - start.value <= problem.eps**0.5 * (problem.first_value - start.value)
-    short |= jnp.abs(trial.value - start.value) <= noise(problem, start.value)
+    short |= jnp.abs(trial.value - start.value) <= problem.noise(start.value)
     trusted = trial.usable & short & (jnp.abs(after) <= -0.5 * before)
     gain = decrease(problem, start, trial)
     return jnp.where(trusted, jnp.maximum(gain, -0.5 * (before + after)), gain)

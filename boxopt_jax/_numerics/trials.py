@@ -8,7 +8,7 @@ from jax import Array
 
 from boxopt_jax._core.problem import Counts, Point, Problem
 from boxopt_jax._core.trees import dot, largest
-from boxopt_jax._numerics.progress import newton_decrease, noise
+from boxopt_jax._numerics.progress import newton_decrease
 
 # Where `newton_decrease` may prefer the slopes: on a step below eps to this power times |x|, whose
 # fall by the slopes is at most this share of the linear one.
@@ -32,7 +32,7 @@ def try_point(
         gain, step = start.value - value, x - start.x
         short = largest(step) <= problem.eps**_SHORT_POWER * largest(start.x)
         poor = gain < -_MOST_BY_SLOPES * dot(start.gradient, step)
-        return wanted(gain) | (jnp.abs(gain) <= noise(problem, start.value)) | (short & poor)
+        return wanted(gain) | (jnp.abs(gain) <= problem.noise(start.value)) | (short & poor)
 
     point, has_gradient, counts = problem.evaluate_if(x, counts, needs_gradient)
     gain = jnp.where(

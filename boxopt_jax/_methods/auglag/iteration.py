@@ -18,7 +18,6 @@ from boxopt_jax._methods.auglag import active_set, damping, derivatives, schedul
 from boxopt_jax._methods.auglag.active_set import Solution
 from boxopt_jax._methods.auglag.model import Face, Model
 from boxopt_jax._methods.auglag.scaling import Scales
-from boxopt_jax._numerics.progress import noise
 
 if TYPE_CHECKING:
     from boxopt_jax._methods.auglag import AUGLAG
@@ -123,7 +122,7 @@ class Iteration(Stage):
             solution=solution._replace(best=solution.best._replace(step=step)),
             multipliers=(memory.estimate, estimate),
             weight=memory.weight,
-            noise=noise(problem, memory.weight * run.point.value) + tested.noise,
+            noise=problem.noise(memory.weight * run.point.value) + tested.noise,
             forced=perturb,
         )
         found = search.backtrack(problem.paused(run.running), run, path)

@@ -17,7 +17,6 @@ from boxopt_jax._numerics import dense
 from boxopt_jax._numerics.curved_search import first_bend, good_step
 from boxopt_jax._numerics.limited_memory import Pairs
 from boxopt_jax._numerics.norms import norm
-from boxopt_jax._numerics.progress import noise
 
 # The least length of a probe is eps to these powers, times the size of x. They balance rounding
 # against truncation in a difference of slopes, in one of values, and in a second difference.
@@ -56,7 +55,7 @@ def probe(
     by_slopes, by_values, far = (problem.eps**power * unit for power in _PROBE_POWERS)
     bend = first_bend(problem, point.x, direction)
     by_values, far = jnp.minimum(by_values, bend), jnp.minimum(far, bend)
-    blur = problem.by_precision(*_CLEAR) * noise(problem, point.value)
+    blur = problem.by_precision(*_CLEAR) * problem.noise(point.value)
 
     def unfinished(state: _Probing) -> Array:
         return ~state.finished & problem.affords(state.counts)

@@ -111,7 +111,7 @@ def _changes(
         0.5 * dot(before.gradient + after.gradient, step),
     )
     error = _ROUNDING * problem.eps * dot(jnp.abs(before.gradient), size)
-    agree = jnp.abs(by_value - by_slope) <= progress.noise(problem, before.value) + error
+    agree = jnp.abs(by_value - by_slope) <= problem.noise(before.value) + error
     # The terms of f may cancel, and then its size understates its noise.
     short = jnp.all(jnp.abs(step) <= problem.eps**0.5 * size) & jnp.isfinite(by_value)
     of_objective = jnp.where(agree | short, by_slope, by_value)
