@@ -57,6 +57,7 @@ def test_train_flax(run):
     assert all(np.abs(layer["kernel"]).max() == 0.25 for layer in found["params"].values())
 
 
+@pytest.mark.thorough
 def test_train_equinox(run):
     found = run("train_equinox")
     assert found["explained"] > 0.4

@@ -77,6 +77,7 @@ def test_vmap_solves_a_sharded_batch_where_it_lies(mesh):
     assert x.sharding.spec[0] == "batch" and "all-gather" not in compiled.as_text()
 
 
+@pytest.mark.thorough
 def test_a_sharded_batch_needs_no_mesh_in_force(mesh, dtype):
     levels = sharded(LEVELS.astype(dtype), mesh)
     inside = jax.shard_map(jax.vmap(solve), mesh=mesh, out_specs=jax.P("batch"))
@@ -127,6 +128,7 @@ def test_a_fit_runs_on_a_mesh_too(mesh):
     )
 
 
+@pytest.mark.thorough
 def test_one_problem_whose_data_are_split_inside_shard_map(mesh):
     def pooled(levels):
         total = lambda x: jax.lax.psum(fun(x, levels[0]) + fun(x, levels[1]), "batch")

@@ -64,6 +64,7 @@ def test_the_devices_can_still_be_chosen_after_the_import():
     assert run(script + "; print(jax.device_count('cpu'))", "") == [3]
 
 
+@pytest.mark.thorough
 def test_the_persistent_cache_serves_a_second_process_with_other_data(tmp_path):
     cache = {
         "JAX_COMPILATION_CACHE_DIR": str(tmp_path),

@@ -33,6 +33,7 @@ def test_float32_takes_residuals_in_any_unit(unit):
     assert_same(fit, by_scipy(noisy()), 2e-4)
 
 
+@pytest.mark.thorough
 def test_active_constraints_take_their_directions_from_the_covariance():
     """The reference eliminates the floor by the constraint height + 4 floor = 96."""
     y = noisy()

@@ -67,6 +67,7 @@ def least_cost(y, index, value, box):
     ).cost
 
 
+@pytest.mark.thorough
 def test_intervals_are_those_of_the_f_test_and_have_a_derivative():
     y = noisy(truth=[8, 0.2, 0.3])
 

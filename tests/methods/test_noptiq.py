@@ -149,6 +149,7 @@ def projection(theta):
     return jnp.array([r * a / norm, r * 4 / norm, u, value, (norm / r - 1) / 2, 0, 5 - u])
 
 
+@pytest.mark.thorough
 def test_a_batch_has_the_first_and_second_derivatives_of_the_closed_form():
     """The solution lies beside its bound and its constraint, and on neither."""
 

@@ -81,6 +81,7 @@ def test_success_needs_more_than_a_zero_slope(start, lower, quadratic, cubic, le
     assert result.success and result.fun == pytest.approx(least, abs=1e-4)
 
 
+@pytest.mark.thorough
 def test_a_squared_parameter_leaves_zero_in_a_large_problem_too(dtype):
     result = bx.minimize(
         lambda x: jnp.sum((x**2 - 0.1) ** 2), np.arange(200.0) % 2, bounds=(0, INF)
