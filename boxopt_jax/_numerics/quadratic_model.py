@@ -81,8 +81,9 @@ def _is_idle(problem: Problem, point: Point, diagonal: Array, lengths: Array) ->
     size = jnp.maximum(
         lengths, jnp.minimum(jnp.abs(point.x), problem.box.upper - problem.box.lower)
     )
-    effect = size * (jnp.abs(point.gradient) + size * diagonal)
-    return effect <= _IDLE * problem.eps * jnp.minimum(jnp.abs(point.value), largest(effect))
+    # A length may be far beyond its variable's unit, so the terms of f are judged by x itself.
+    effect, terms = (s * (jnp.abs(point.gradient) + s * diagonal) for s in (size, jnp.abs(point.x)))
+    return effect <= _IDLE * problem.eps * jnp.minimum(jnp.abs(point.value), largest(terms))
 
 
 def _room(problem: Problem, x: Array, distance: Array, interior: Array) -> Array:

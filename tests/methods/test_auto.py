@@ -1,5 +1,6 @@
 """The stages of the default method that small problems do not reach."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -46,6 +47,16 @@ def test_larger_random_problems_reach_their_known_solutions(size):
     for p in map(stress.Instance._make, zip(*problems, strict=True)):
         result = bx.minimize(stress.objective, p.start, (p,), bounds=bx.Box(p.lower, p.upper))
         assert result.success and stress.error(result.x, p) <= stress.allowed_error("float64")
+
+
+def test_an_offset_and_a_variable_in_tiny_units_excuse_no_other_variable():
+    problems = stress.generate(0, 400, 6, "float32")
+    solve = lambda p: bx.minimize(stress.objective, p.start, (p,), bounds=bx.Box(p.lower, p.upper))
+    with jax.enable_x64(False):
+        results = jax.device_get(jax.jit(jax.vmap(solve))(problems))
+    assert results.success.mean() > 0.99
+    errors = stress.error(results.x, problems)
+    assert errors[results.success].max() <= stress.allowed_error("float32")
 
 
 def test_corrections_follow_a_curved_valley_in_few_iterations():

@@ -56,7 +56,7 @@ def rounding(problem: Problem, run: Run, hessian: Array) -> tuple[Array, Array]:
     An offset hides a fall of f, but not its slopes, so it must excuse nothing. The terms are at
     most what f has fallen by, and what its curvature amounts to over the size of a variable.
     """
-    size = jnp.maximum(problem.box.unit(run.point.x), run.reach)
+    size = jnp.maximum(jnp.abs(run.point.x), run.reach)
     terms = run.fall + largest(jnp.diagonal(hessian) * size * size)
     return problem.eps * jnp.minimum(jnp.abs(run.point.value), terms), problem.eps * terms
 
