@@ -22,6 +22,9 @@ _AGREEMENT = 3.0  # the slopes must show a fall to within this factor, as they d
 _JUMP = 1e-3  # a fall by this share of f, as off a plateau, needs no such witness
 _SHORT = 1e-3  # nor does one over this share of a length, which is too little to drift by
 _LOCAL = 0.1  # the longest step, as such a share, to take on the model's word
+# Of a longer one this share is tried, and must leave the rest of the slope, give or take that much.
+# A slope that is a few rounding errors may vanish by chance, but hardly ever falls to a quarter.
+_PART, _LEEWAY = 0.75, 0.08
 _QUADRATIC = 0.05  # f is a parabola along a step if the slopes give its change to within this
 _PRODUCTS = 50  # for one direction without a matrix, so that a large problem pays a fixed price
 
@@ -104,11 +107,14 @@ def search(problem: Problem, run: Run, site: Site, to_beat: Array | None = None)
         is_step = newton & (~solution.is_concave | (predicted > problem.noise(point.value)))
         direction = jnp.where(solution.is_concave & ~is_step, own * solution.direction, step)
         extent = _extent(direction, site.longest)
-        trusted = is_step & (predicted < (0 if to_beat is None else to_beat)) & (extent <= _LOCAL)
+        trusted = is_step & (predicted < (0 if to_beat is None else to_beat))
+        is_part = trusted & (extent > _LOCAL)
+        share = jnp.where(is_step | (extent == 0), jnp.where(is_part, _PART, 1), 1 / extent)
         line = _Line(
-            direction=jnp.where(is_step | (extent == 0), direction, direction / extent),
+            direction=share * direction,
             ways=jnp.where(extent == 0, 0, jnp.where(newton, 1, 2)).astype(jnp.int32),
             trusted=trusted & jnp.any(jnp.abs(step) > coarse),
+            is_part=is_part,
         )
         lower, is_lower, counts = _descend(problem, run, line, site.longest, tiny, solution.counts)
 
@@ -145,6 +151,7 @@ class _Line(NamedTuple):
     direction: Array  # the longest step
     ways: Array  # two to go backwards as well
     trusted: Array  # whether that step need only not raise f
+    is_part: Array  # of a Newton step, so that the slopes must vouch for it
 
 
 class _Descent(NamedTuple):
@@ -169,7 +176,9 @@ def _descend(
     def attempt(state: _Descent) -> _Descent:
         trial, counts = problem.evaluate(start.x + state.length * line.direction, state.counts)
         is_lower, is_level = _compare(problem, run, trial, jnp.abs(state.length) * extent)
-        is_lower |= line.trusted & (state.length == 1) & (trial.value <= ceiling)
+        before, after = sums(*(point.gradient * (trial.x - start.x) for point in (start, trial)))
+        vouched = ~line.is_part | (jnp.abs(after - (1 - _PART) * before) < -_LEEWAY * before)
+        is_lower |= line.trusted & vouched & (state.length == 1) & (trial.value <= ceiling)
         is_over = is_level | (jnp.abs(state.length) <= _SHORTER * shortest)
         length = jnp.where(is_over, -1, state.length / _SHORTER)
         return _Descent(trial, is_lower, length, state.ways_left - is_over, counts)
