@@ -1,14 +1,18 @@
-"""The default method against Ipopt on large banded problems. Needs the ipyopt package."""
+"""The default method against Ipopt on large sparse problems. Needs the ipyopt package."""
 
 import argparse
+import functools
 import time
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 
 import boxopt_jax as bx
-from benchmarks.banded_problems import PROBLEMS
+from benchmarks import banded_problems, grid_problems
+
+PROBLEMS = banded_problems.PROBLEMS | grid_problems.PROBLEMS
 
 
 def _timed(call):
@@ -34,20 +38,31 @@ def ours(problem):
     }
 
 
+def _sparsity(problem):
+    """The rows and columns of the Hessian's lower triangle, and a colour for each column."""
+    size, reach = problem.start.size, problem.width
+    axes = [size] if problem.axes == 1 else [round(size**0.5)] * 2
+    bands = [
+        scipy.sparse.diags([1.0] * (2 * reach + 1), range(-reach, reach + 1), (n, n)) for n in axes
+    ]
+    lower = scipy.sparse.tril(functools.reduce(lambda a, b: scipy.sparse.kron(a, b, "coo"), bands))
+    colour = np.ravel_multi_index(np.indices(axes), [2 * reach + 1] * len(axes), "wrap").ravel()
+    return lower.row.astype(int), lower.col.astype(int), colour
+
+
 def ipopt(problem, limit):
-    """With the exact band of the Hessian from compiled products, and the bounds as given."""
+    """With the exact sparse Hessian from compiled products, and the bounds as given."""
     import ipyopt
 
-    shape, size, colours = problem.start.shape, problem.start.size, 2 * problem.width + 1
-    rows = np.concatenate([np.arange(k, size) for k in range(problem.width + 1)])
-    columns = np.concatenate([np.arange(size - k) for k in range(problem.width + 1)])
+    shape, size = problem.start.shape, problem.start.size
+    rows, columns, colour = _sparsity(problem)
 
     def fun(x):
         return problem.fun(x.reshape(shape), problem.data)
 
     @jax.jit
     def hessian(x):
-        probes = (jnp.arange(size) % colours == jnp.arange(colours)[:, None]).astype(float)
+        probes = (colour == np.arange(colour.max() + 1)[:, None]).astype(float)
         return jax.vmap(jax.linearize(jax.grad(fun), x)[1])(probes)
 
     value, gradient = jax.jit(fun), jax.jit(jax.grad(fun))
@@ -56,7 +71,7 @@ def ipopt(problem, limit):
         for part in (problem.start, problem.lower, problem.upper)
     )
     jax.block_until_ready([f(start) for f in (value, gradient, hessian)])
-    places = columns % colours * size + rows
+    places = colour[columns] * size + rows
 
     def fill_gradient(x, out):
         out[:] = gradient(x)

@@ -8,7 +8,7 @@ import numpy as np
 
 
 class Banded(NamedTuple):
-    """min fun(x, data) in a box, where the Hessian has `width` diagonals below its main one."""
+    """min fun(x, data) in a box, where the Hessian couples neighbours up to `width` apart."""
 
     fun: Callable
     start: Any
@@ -16,6 +16,7 @@ class Banded(NamedTuple):
     lower: Any
     upper: Any
     width: int
+    axes: int = 1  # 2 for a square grid
 
 
 def _spectrum(size, seed):

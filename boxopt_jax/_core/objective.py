@@ -176,6 +176,13 @@ class Objective:
         return possible and not self._couples_densely
 
     @functools.cached_property
+    def arrangements(self) -> list[tuple[int, ...]]:
+        """The shapes in which the variables appear as one array, or as a stack of equal ones."""
+        shapes = self.layout.shapes
+        stacked = [(len(shapes), *shapes[0])] if len(shapes) > 1 and len(set(shapes)) == 1 else []
+        return stacked + structure.arrangements(self._gradient_jaxpr, self.layout.size)
+
+    @functools.cached_property
     def _couples_densely(self) -> bool:
         return structure.has_dense_product(self._gradient_jaxpr)
 

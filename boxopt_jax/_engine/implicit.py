@@ -20,7 +20,7 @@ from boxopt_jax._core.objective import Objective, Parameters
 from boxopt_jax._core.problem import Problem
 from boxopt_jax._core.run import Run
 from boxopt_jax._core.status import Status
-from boxopt_jax._engine.linear_solve import DENSE_LIMIT, solve_free
+from boxopt_jax._engine.linear_solve import DENSE_LIMIT, Hint, solve_free
 from boxopt_jax._engine.loop import settings
 from boxopt_jax._engine.outcome import active_sides
 from boxopt_jax._tracing.leaves import PyTree, is_float
@@ -130,8 +130,9 @@ def _tangent(problem: Problem, change: Problem, run: Run) -> Run:
         frozen = curvature(*lax.stop_gradient((z, {i: leaves[i] for i in moving})))
         drift = push(conditions, carried if bounds_move else None)
         large = dual is None and n > DENSE_LIMIT
-        shapes = objective.layout.shapes if large and objective.may_have_band else None
-        z_dot = carried - solve_free(curvature(z, theta), frozen, free, drift, problem.eps, shapes)
+        is_sparse = large and objective.may_have_band
+        hint = Hint(objective.layout.shapes, objective.arrangements) if is_sparse else None
+        z_dot = carried - solve_free(curvature(z, theta), frozen, free, drift, problem.eps, hint)
 
     def lagrangian(z: Array, theta: dict[int, Array]) -> Array:
         value, _ = objective.value(z[:n], parameters(theta))

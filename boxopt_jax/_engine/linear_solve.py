@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from boxopt_jax._core.trees import largest
-from boxopt_jax._numerics import banded, dense, sparsity
+from boxopt_jax._core.trees import dot, largest
+from boxopt_jax._numerics import banded, dense, multilevel, sparsity
 from boxopt_jax._numerics.minres import minres
 from boxopt_jax._tracing import kernel
 
@@ -22,13 +22,20 @@ _BAND_SHIFT = 16  # rounding errors of a row, which make a singular band definit
 Product = Callable[[Array], Array]
 
 
-class _System(NamedTuple):
-    """A matrix A, evened out to SᵀAS."""
+class Hint(NamedTuple):
+    """What may show the structure of a large system."""
 
-    enter: Product  # with Sᵀ
-    leave: Product  # with S
-    inverse: Product  # of SᵀAS
-    scaled: Product  # with SᵀAS
+    shapes: sparsity.Shapes  # of the arrays of unknowns
+    arrangements: sparsity.Shapes  # in which they appear as one array
+
+
+class _System(NamedTuple):
+    """A matrix A, evened out to SAS."""
+
+    scale: Array | float  # the diagonal of S
+    inverse: Product  # of SAS
+    scaled: Product  # with SAS
+    norms: Product  # of a stack of residuals
 
 
 def solve_free(
@@ -37,22 +44,22 @@ def solve_free(
     free: Array,
     rhs: Array,
     eps: float,
-    shapes: sparsity.Shapes | None = None,
+    hint: Hint | None = None,
 ) -> Array:
     """Solve the symmetric system on the free unknowns; the others are zero.
 
     `frozen` is `product` without derivatives. A singular system gives a solution of small norm if
-    it has any, and NaN otherwise. With the `shapes` of the unknowns, a band is looked for.
+    it has any, and NaN otherwise. With a `hint`, a band or a grid is looked for.
     """
 
     def checked(system: _System, rhs: Array) -> Array:
-        rhs = system.enter(rhs)
+        rhs = system.scale * rhs
         size = jnp.where(largest(rhs) > 0, largest(rhs), 1)
         rhs = rhs / size
         solution = system.inverse(rhs)
-        residual = jnp.linalg.norm(rhs - system.scaled(solution))
-        solved = residual <= _RESIDUAL[eps > 1e-10] * jnp.linalg.norm(rhs)
-        return jnp.where(solved, size * system.leave(solution), jnp.nan)
+        residual, whole = system.norms(jnp.stack([rhs - system.scaled(solution), rhs]))
+        solved = residual <= _RESIDUAL[eps > 1e-10] * whole
+        return jnp.where(solved, size * system.scale * solution, jnp.nan)
 
     def form() -> Array:
         return jax.vmap(frozen)(jnp.eye(len(rhs), dtype=rhs.dtype))
@@ -65,8 +72,9 @@ def solve_free(
         solve = functools.partial(kernel.call, lambda b: factor((matrix, free))(b))
     elif len(rhs) <= DENSE_LIMIT:
         solve = functools.partial(dense.solve_in_turn, factor, (form(), free))
-    elif shapes is None:
-        solve = functools.partial(checked, _matrix_free(_restricted(frozen, free), rhs, eps))
+    elif hint is None:
+        own = _restricted(frozen, free)
+        solve = functools.partial(checked, _iterated(own, _by_rows(own, rhs), eps**0.75))
     else:
         closed, like = jax.make_jaxpr(frozen)(rhs), jax.ShapeDtypeStruct(rhs.shape, rhs.dtype)
 
@@ -74,7 +82,7 @@ def solve_free(
             def own(v: Array) -> Array:
                 return jax.core.eval_jaxpr(closed.jaxpr, system[0], v)[0]
 
-            return functools.partial(checked, _banded(own, system[1], shapes, like, eps))
+            return functools.partial(checked, _sparse(own, system[1], hint, like, eps))
 
         solve = functools.partial(dense.solve_in_turn, factor_band, (closed.consts, free))
     solution = lax.custom_linear_solve(
@@ -110,35 +118,49 @@ def _dense(matrix: Array, free: Array, eps: float) -> _System:
 
         return lax.fori_loop(0, _REFINEMENTS, refine, jnp.zeros_like(rhs))
 
-    return _System(lambda v: scale * v, lambda v: scale * v, refined, scaled)
+    return _System(scale, refined, scaled, functools.partial(jnp.linalg.norm, axis=1))
 
 
-def _iterated(product: Product, enter: Product, leave: Product, rtol: Any) -> _System:
-    def scaled(v: Array) -> Array:
-        return enter(product(leave(v)))
+def _iterated(product: Product, precondition: Product, rtol: Any) -> _System:
+    def inverse(rhs: Array) -> Array:
+        return minres(product, rhs, rtol, 1000 + 10 * len(rhs), precondition)
 
-    return _System(enter, leave, lambda b: minres(scaled, b, rtol, 1000 + 10 * len(b)), scaled)
+    def norms(vectors: Array) -> Array:
+        return lax.map(lambda v: jnp.sqrt(jnp.abs(dot(v, precondition(v)))), vectors)
+
+    return _System(1.0, inverse, product, norms)
 
 
-def _matrix_free(product: Product, like: Any, eps: float) -> _System:
-    """The sizes of the rows are estimated from products with random signs."""
+def _by_rows(product: Product, like: Any) -> Product:
+    """A diagonal preconditioner. The sizes of the rows come from products with random signs."""
 
     def probe(number: Array, total: Array) -> Array:
         key = jax.random.fold_in(jax.random.key(0), number)
         return jnp.hypot(total, product(jax.random.rademacher(key, like.shape, like.dtype)))
 
-    scale = _inverse_root(
-        lax.fori_loop(0, _SCALING_PROBES, probe, jnp.zeros(like.shape, like.dtype))
-    )
-    return _iterated(product, lambda v: scale * v, lambda v: scale * v, eps**0.75)
+    sizes = lax.fori_loop(0, _SCALING_PROBES, probe, jnp.zeros(like.shape, like.dtype))
+    return functools.partial(jnp.multiply, _inverse_root(sizes) ** 2)
 
 
-def _banded(whole: Product, free: Array, shapes: sparsity.Shapes, like: Any, eps: float) -> _System:
-    """S is the inverse of the band's Cholesky factor, or diagonal if there is no such factor."""
-    product = _restricted(whole, free)
-    pattern = sparsity.look(
-        lambda v: jnp.nan_to_num(whole(v), posinf=0, neginf=0), shapes, like.dtype
-    )
+def _by_levels(
+    whole: Product, free: Array, grid: multilevel.Shape, otherwise: Product, dtype: Any
+) -> Product:
+    """The grid's preconditioner, or `otherwise` if the variables only look like a grid."""
+    sizes, eps = multilevel.measure(whole, multilevel.blank(grid, dtype)), jnp.finfo(dtype).eps
+    rows = sizes[0].ravel()
+    diagonal = jnp.where(rows > 0, rows * jnp.where(free, eps, 1 / eps), 1)
+    precondition = _restricted(multilevel.preconditioner(sizes, diagonal), free)
+    return functools.partial(lax.cond, multilevel.pays(whole, grid, dtype), precondition, otherwise)
+
+
+def _sparse(whole: Product, free: Array, hint: Hint, like: Any, eps: float) -> _System:
+    """The preconditioner is the band's factor, or else the grid's levels, or else a diagonal."""
+
+    def finite(v: Array) -> Array:
+        return jnp.nan_to_num(whole(v), posinf=0, neginf=0)
+
+    product, shapes = _restricted(whole, free), hint.shapes
+    pattern = sparsity.look(finite, shapes, like.dtype)
     order, storage = sparsity.inverse(pattern.position), sparsity.storage(shapes, like.dtype)
 
     def factorise() -> banded.Factor:
@@ -147,20 +169,18 @@ def _banded(whole: Product, free: Array, shapes: sparsity.Shapes, like: Any, eps
         shift = jnp.where(band.sizes > 0, _BAND_SHIFT * eps * band.sizes, 1)
         return banded.cholesky(band.entries, band.width, shift, storage)
 
+    def by_band(v: Array) -> Array:
+        half = dense.one_by_one(banded.solve_lower)(factor, sparsity.permute(v, order))
+        solution = dense.one_by_one(banded.solve_upper)(factor, half)
+        return sparsity.permute(solution, pattern.position)
+
     none = banded.Factor(storage, pattern.width, jnp.asarray(False))
     factor = lax.cond(pattern.width <= sparsity.capacity(shapes), factorise, lambda: none)
-    diagonal = _matrix_free(product, like, eps)
-
-    def enter(v: Array) -> Array:
-        return dense.one_by_one(banded.solve_lower)(factor, sparsity.permute(v, order))
-
-    def leave(v: Array) -> Array:
-        return sparsity.permute(dense.one_by_one(banded.solve_upper)(factor, v), pattern.position)
-
+    otherwise = _by_rows(product, like)
+    if grid := sparsity.grid(*hint):
+        otherwise = _by_levels(finite, free, grid, otherwise, like.dtype)
+    # With the band the residual is the error itself, and less of it would be rounding.
+    rtol = jnp.where(factor.definite, eps**0.5, eps**0.75)
     return _iterated(
-        product,
-        functools.partial(lax.cond, factor.definite, enter, diagonal.enter),
-        functools.partial(lax.cond, factor.definite, leave, diagonal.leave),
-        # With the band the residual is the error itself, and less of it would be rounding.
-        jnp.where(factor.definite, eps**0.5, eps**0.75),
+        product, functools.partial(lax.cond, factor.definite, by_band, otherwise), rtol
     )

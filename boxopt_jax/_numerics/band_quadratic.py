@@ -1,4 +1,4 @@
-"""The least point of gᵀd + ½ dᵀ(H + λD)d in a box, where H is a band or close to one.
+"""The least point of gᵀd + ½ dᵀ(H + λD)d in a box, where H is nearly a band, or lies on a grid.
 
 The primal-dual active-set method (Hintermüller, Ito and Kunisch, 2002) is tried first, since from
 a good guess it ends in a solve or two. On a stiff problem it moves the edge of the active set by
@@ -6,9 +6,8 @@ one variable at a time. Then a primal-dual interior method (Nocedal and Wright, 
 finds that set, and the active-set method puts the answer exactly on its bounds. A model that is
 not trusted is solved only roughly, and the next one resumes the interior method where it stopped.
 
-An iteration of either solves with H plus a diagonal, by conjugate gradients that the band's
-factor preconditions. For an exact band that takes one product. The shift λ rises whenever such
-a system is not positive definite, as in Ipopt.
+An iteration of either solves with H plus a diagonal, by `sparse_solve`. The shift λ rises whenever
+such a system is not positive definite, as in Ipopt.
 """
 
 from collections.abc import Callable
@@ -18,14 +17,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from boxopt_jax._core.trees import select, sums, when
-from boxopt_jax._numerics import banded
+from boxopt_jax._numerics import banded, sparse_solve
+from boxopt_jax._numerics.sparse_solve import Solve
 from boxopt_jax._numerics.sparsity import Band
 
 _GUESS, _INTERIOR, _POLISH, _DONE = range(4)
 _SOLVES = 120  # three times what an interior method usually takes
 _PROGRESS = 0.7  # the active-set method goes on while its changes get fewer by this factor
-_CG_PRODUCTS = 50  # a band that needs more does not stand for the matrix
-_CG_ENERGY = 1e-6  # a solve ends with a step that gains less than this share of all
 _LEAST_SHIFT = 4  # rounding errors: enough to make a singular matrix definite
 _SHIFT_GROWTH = 8  # as in Ipopt
 _NEAR_GROWTH = (
@@ -131,7 +129,7 @@ def minimize(product: Product, model: Model, start: Start, allowed: Array) -> So
         def failed(carry: tuple[Array, Array, banded.Factor]) -> Array:
             return ~carry[2].definite & (carry[0] + carry[1] < 1 / least_shift)
 
-        blank = banded.Factor(state.storage, band.width, jnp.asarray(False))
+        blank = banded.Factor(state.storage, band.width, band.on_grid)  # which needs no factor
         shift, padding, factor = lax.while_loop(
             failed, attempt, (state.shift, state.padding, blank)
         )
@@ -141,13 +139,15 @@ def minimize(product: Product, model: Model, start: Start, allowed: Array) -> So
         interior = state.phase == _INTERIOR
         diagonal, force = lax.cond(interior, _barrier, _penalty, model, state)
         state, factor = factorise(state, diagonal)
-        most = jnp.where(band.exact, 1, jnp.minimum(_CG_PRODUCTS, allowed - state.products))
         diagonal, rhs = diagonal + state.shift * model.scale, force - _shifted_slopes(model, state)
-        solve = _solve(product, factor, diagonal, rhs, most)
+        solve = sparse_solve.solve(product, band, factor, diagonal, rhs, allowed - state.products)
+        # A direction of negative curvature shows the least shift that can do.
+        lacking = -solve.curvature / sums(model.scale * solve.direction**2)[0]
         higher = jnp.maximum(raised(state.shift), state.padding)
+        higher = jnp.fmax(higher, _NEAR_GROWTH * (state.shift + lacking))
         state = state._replace(
             shift=jnp.where(solve.definite, state.shift, higher),
-            fits=factor.definite & (solve.products < _CG_PRODUCTS),
+            fits=factor.definite & (solve.products < sparse_solve.most_products(band)),
             solves=state.solves + 1,
             products=state.products + solve.products,
         )
@@ -205,49 +205,6 @@ def _is_shift(shift: Array) -> Array:
     return shift > _SHIFT_GROWTH**2 * _LEAST_SHIFT * jnp.finfo(shift.dtype).eps
 
 
-class _Solve(NamedTuple):
-    solution: Array
-    image: Array  # of the solution under H alone
-    direction: Array
-    energy: Array
-    gained: Array  # twice the fall of the quadratic so far
-    unsolved: Array
-    definite: Array
-    products: Array
-
-
-def _solve(
-    product: Product, factor: banded.Factor, diagonal: Array, rhs: Array, most: Array
-) -> _Solve:
-    """(H + diag(diagonal))⁻¹ rhs by preconditioned conjugate gradients, in `most` products."""
-
-    def advance(state: _Solve) -> _Solve:
-        half = banded.solve_lower(factor, rhs - state.image - diagonal * state.solution)
-        (energy,) = sums(half * half)
-        direction = banded.solve_upper(factor, half) + energy / state.energy * state.direction
-        image = product(direction)
-        (curvature,) = sums(direction * (image + diagonal * direction))
-        length = jnp.where(energy > 0, energy / curvature, 0)
-        gained = state.gained + length * energy
-        return _Solve(
-            solution=state.solution + length * direction,
-            image=state.image + length * image,
-            direction=direction,
-            energy=energy,
-            gained=gained,
-            unsolved=length * energy > _CG_ENERGY * gained,
-            definite=(curvature > 0) | (energy == 0),
-            products=state.products + 1,
-        )
-
-    def unfinished(state: _Solve) -> Array:
-        return state.unsolved & state.definite & (state.products < most)
-
-    zeros, one, yes = jnp.zeros_like(rhs), jnp.ones((), rhs.dtype), jnp.asarray(True)
-    first = _Solve(zeros, zeros, zeros, one, 0 * one, yes, factor.definite, jnp.int32(0))
-    return lax.while_loop(unfinished, advance, first)
-
-
 def _shifted_slopes(model: Model, state: _State) -> Array:
     return state.slopes + state.shift * model.scale * state.step
 
@@ -280,7 +237,7 @@ def _penalty(model: Model, state: _State) -> tuple[Array, Array]:
     return spring, spring * (_walls(model, state, state.step) - state.step)
 
 
-def _active_set(model: Model, state: _State, solve: _Solve) -> _State:
+def _active_set(model: Model, state: _State, solve: Solve) -> _State:
     """Take the step. Hold the variables that left the box, and free those that pull inwards."""
     step = _walls(model, state, state.step + solve.solution)
     state = state._replace(step=step, slopes=state.slopes + solve.image)
@@ -342,7 +299,7 @@ def _barrier(model: Model, state: _State) -> tuple[Array, Array]:
     return _both(weights) + _stiff(model, model.lower == model.upper), force[0] - force[1]
 
 
-def _interior(model: Model, state: _State, solve: _Solve) -> _State:
+def _interior(model: Model, state: _State, solve: Solve) -> _State:
     """Go as far as keeps the slacks and the duals positive, and lower the barrier accordingly."""
     slacks, duals = state.slacks, state.duals
     gaps, bounded = _gaps(model, state.step + solve.solution)

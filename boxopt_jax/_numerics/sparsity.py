@@ -4,7 +4,7 @@ A few columns show in which order of the variables the band is narrowest, and wh
 border: a few variables that are coupled with all others. Columns that are further apart than the
 band is wide share no row, so 2·width + 1 products then give all of it (Curtis, Powell and Reid,
 1974). Of the border only the diagonal is kept. Other entries outside the band are lumped into it,
-which keeps the row sums.
+which keeps the row sums. Where the band of a grid is too wide, `multilevel` takes its place.
 """
 
 import math
@@ -16,16 +16,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from boxopt_jax._core.trees import uneven
+from boxopt_jax._core.trees import uneven, when
+from boxopt_jax._numerics import multilevel
 
 # The columns that are sampled: the first shows a ring, and the others follow no pattern.
 _PLACES = (0.0, 0.381966, 0.854102)
 LOOK = len(_PLACES)  # products
 _PARTS = 8  # the most blocks of one length that a flat vector is tried to be made of
 _BORDER = 8  # the most variables in it: each costs conjugate gradients two more products
-_ELEMENTS = 1_250_000  # in a band, which is some ten megabytes
+_ELEMENTS = 2**20  # in a band, which is eight megabytes
 _SHAPED_ELEMENTS = 2**22  # the same, where the shapes of the variables suggest a wider band
-_NARROWEST, _WIDEST = 12, 280  # of the storage: enough for a path in space, and for a small grid
+_NARROWEST, _WIDEST = 11, 280  # of the storage: enough for six states in time, and a small grid
 _NARROW = 32  # up to this width a band is taken whole, however small its outer entries are
 _WEAK = 1e-4  # beyond it, entries below this share of their column's largest are left out
 _ROUNDING = 500  # rounding errors of a row's size, below which an entry or a misfit is none
@@ -43,6 +44,12 @@ def capacity(shapes: Shapes) -> int:
     return min(max(_NARROWEST, min(_ELEMENTS // size, _WIDEST), suggested), size // 4)
 
 
+def grid(shapes: Shapes, arrangements: Shapes) -> multilevel.Shape | None:
+    """The first arrangement of the variables that is a grid whose band may be too wide to store."""
+    grids = filter(multilevel.is_grid, arrangements)
+    return next((g for g in grids if 2 * math.prod(g) // max(g) > capacity(shapes)), None)
+
+
 class Pattern(NamedTuple):
     """What a look at the matrix showed."""
 
@@ -51,12 +58,18 @@ class Pattern(NamedTuple):
     widest: Array  # to which it may grow, since the sample can miss entries
     border: Array  # positions, of which the first `bordering` count
     bordering: Array
+    on_grid: Array  # whether the levels of a grid stand in for the band, whose width is then zero
 
     @classmethod
     def unknown(cls, size: int) -> "Pattern":
         """Before the look. The width is negative."""
         position, border = jnp.zeros(size, jnp.int32), jnp.zeros(_BORDER, jnp.int32)
-        return cls(position, jnp.int32(-1), jnp.int32(-1), border, jnp.int32(0))
+        return cls(position, jnp.int32(-1), jnp.int32(-1), border, jnp.int32(0), jnp.asarray(False))
+
+    @classmethod
+    def of_grid(cls, size: int) -> "Pattern":
+        position, zero = jnp.arange(size, dtype=jnp.int32), jnp.int32(0)
+        return cls(position, zero, zero, jnp.zeros(_BORDER, jnp.int32), zero, jnp.asarray(True))
 
     @property
     def cost(self) -> Array:
@@ -73,10 +86,14 @@ class Band(NamedTuple):
     matches: Array  # whether one more product has confirmed it, apart from the border
     exact: Array  # whether it matches and has no border
     products: Array
+    on_grid: Array  # if so, there are no entries
+    levels: multilevel.Levels  # but the sizes of the rows on each grid; empty if there can be none
 
     @property
     def diagonal(self) -> Array:
-        return permute(self.entries, jnp.arange(len(self.sizes), dtype=np.int32) * (self.width + 1))
+        """On a grid it is that of a Laplacian with rows of these sizes."""
+        places = jnp.arange(len(self.sizes), dtype=np.int32) * (self.width + 1)
+        return jnp.where(self.on_grid, self.sizes / 2, permute(self.entries, places))
 
 
 def look(product: Product, shapes: Shapes, dtype: np.dtype) -> Pattern:
@@ -116,7 +133,8 @@ def look(product: Product, shapes: Shapes, dtype: np.dtype) -> Pattern:
     order = jnp.asarray(parts)[best], jnp.asarray(folded)[best]
     position = _position(indices, size, aligned, *order)
     bordering = jnp.sum(weakest > threshold, dtype=jnp.int32)
-    return Pattern(position, width, widest, permute(position, border[:-1]), bordering)
+    border = permute(position, border[:-1])
+    return Pattern(position, width, widest, border, bordering, on_grid=jnp.asarray(False))
 
 
 def _aligned(shapes: Shapes) -> np.ndarray | None:
@@ -161,8 +179,13 @@ def permute(vector: Array, indices: Array) -> Array:
 
 
 def reordered(product: Product, position: Array, order: Array) -> Product:
-    """The product in the band's order."""
-    return lambda v: permute(product(permute(v, position)), order)
+    """The product in the band's order. Most often that is the variables' own."""
+    differs = jnp.any(position[1:] < position[:-1])
+
+    def moved(vector: Array, indices: Array) -> Array:
+        return when(differs, lambda vector: permute(vector, indices), vector)
+
+    return lambda v: moved(product(moved(v, position)), order)
 
 
 def measure(product: Product, pattern: Pattern, storage: Array, allowed: Array) -> Band:
@@ -175,7 +198,7 @@ def measure(product: Product, pattern: Pattern, storage: Array, allowed: Array) 
     # Zero in the band. A variable of the border has its rank, and so a probe of its own.
     ranks = jnp.where(ranks < pattern.bordering, ranks + 1, 0)
     ranks = jnp.zeros_like(indices).at[pattern.border].set(ranks, mode="promise_in_bounds")
-    check = jnp.where(ranks == 0, 1 + uneven(size, dtype), 0)
+    check, no = jnp.where(ranks == 0, 1 + uneven(size, dtype), 0), jnp.asarray(False)
 
     def attempt(state: tuple[Band, Array]) -> tuple[Band, Array]:
         earlier, width = state
@@ -202,16 +225,31 @@ def measure(product: Product, pattern: Pattern, storage: Array, allowed: Array) 
         entries, sizes, misfit = lax.fori_loop(0, cost, probe, (earlier.entries, zeros, zeros))
         matches = jnp.all(jnp.abs(misfit) <= _ROUNDING * jnp.finfo(dtype).eps * sizes)
         exact, wider = matches & (pattern.bordering == 0), jnp.minimum(colours, pattern.widest)
-        return Band(entries, width, sizes, matches, exact, earlier.products + cost), wider
+        return Band(entries, width, sizes, matches, exact, earlier.products + cost, no, ()), wider
 
     def unfinished(state: tuple[Band, Array]) -> Array:
         band, wider = state
         affordable = band.products + pattern._replace(width=wider).cost <= allowed
-        return ~band.matches & (wider > band.width) & affordable
+        return ~band.matches & (wider > band.width) & affordable & ~pattern.on_grid
 
-    no = jnp.asarray(False)
-    blank = Band(storage, jnp.int32(-1), jnp.zeros(size, dtype), no, no, jnp.int32(0))
+    blank = Band(storage, jnp.int32(-1), jnp.zeros(size, dtype), no, no, jnp.int32(0), no, ())
     return lax.while_loop(unfinished, attempt, (blank, pattern.width))[0]
+
+
+def with_levels(product: Product, pattern: Pattern, band: Band, grid: multilevel.Shape) -> Band:
+    """The band that `measure` gave, or the levels of this grid if the pattern asks for those."""
+
+    def measured(band: Band) -> Band:
+        levels, products = (
+            multilevel.measure(product, band.levels),
+            jnp.int32(multilevel.cost(grid)),
+        )
+        band = band._replace(width=pattern.width, sizes=levels[0].ravel(), products=products)
+        return band._replace(on_grid=pattern.on_grid, levels=levels)
+
+    return when(
+        pattern.on_grid, measured, band._replace(levels=multilevel.blank(grid, band.sizes.dtype))
+    )
 
 
 def storage(shapes: Shapes, dtype: np.dtype) -> Array:

@@ -123,6 +123,12 @@ def has_dense_product(jaxpr: Any) -> bool:
     return any(any(map(is_dense, e.invars, *e.params["dimension_numbers"])) for e in products)
 
 
+def arrangements(jaxpr: Any, size: int) -> list[tuple[int, ...]]:
+    """The shapes that it gives to flat vectors of this size, in the order of their use."""
+    reshapes = (eqn for eqn in equations(jaxpr) if eqn.primitive.name == "reshape")
+    return [e.outvars[0].aval.shape for e in reshapes if e.invars[0].aval.shape == (size,)]
+
+
 def can_run(closed: Any) -> bool:
     """False for the forward derivative of a `custom_vjp`, which JAX traces but cannot compile."""
     return all(eqn.primitive.name != "custom_lin" for eqn in equations(closed.jaxpr))

@@ -8,6 +8,7 @@ import scipy.sparse.linalg
 
 import boxopt_jax as bx
 from benchmarks.banded_problems import baseline, corridor
+from benchmarks.grid_problems import membrane
 from benchmarks.measure import optimality
 
 
@@ -50,7 +51,7 @@ def test_a_batch_of_baselines_and_its_gradient():
 
 
 def test_a_path_in_a_corridor_is_not_convex_and_ends_on_its_walls():
-    fun, start, speed, lower, upper, _ = corridor(4000)
+    fun, start, speed, lower, upper, *_ = corridor(4000)
     result = bx.minimize(fun, start, (speed,), bounds=bx.Box(lower, upper), tol=1e-6)
     assert result.success and result.nfev + result.nhev < 1000
     x, gradient = np.asarray(result.x), jax.grad(fun)(result.x, speed)
@@ -84,3 +85,22 @@ def test_a_regression_compiles_nothing_for_a_band():
 
     assert "top_k" not in program(lambda x: jnp.sum(jnp.cosh(np.ones((500, 200)) @ x)))
     assert "top_k" in program(lambda x: jnp.sum(jnp.cosh(np.diff(np.eye(200), axis=0) @ x)))
+
+
+def test_a_grid_too_wide_for_a_band_and_its_gradient():
+    """Conjugate gradients alone take over 700 products here."""
+    side = 120
+    fun, start, load, hills, *_ = membrane(side**2)
+
+    def volume(load):
+        result = bx.minimize(fun, start, (load,), bounds=bx.Box(hills), tol=1e-11)
+        return jnp.mean(result.x), result
+
+    slope, result = jax.jit(jax.grad(volume, has_aux=True))(load)
+    assert result.success and result.nfev + result.nhev < 450
+    line = scipy.sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (side, side))
+    matrix, x = scipy.sparse.kronsum(line, line).tocsr(), np.asarray(result.x)
+    assert optimality(x, matrix @ x + load / side**2, hills, np.inf) <= 1.01e-11
+    free = x > hills
+    sag = scipy.sparse.linalg.spsolve(matrix[free][:, free], np.ones(free.sum()) / side**2)
+    np.testing.assert_allclose(slope, -sag.sum() / side**2, rtol=1e-8)

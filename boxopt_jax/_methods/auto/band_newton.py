@@ -1,4 +1,4 @@
-"""Newton's method for a large problem whose Hessian is a band, in some order of the variables.
+"""Newton's method for a large problem whose Hessian is a band, or comes from a grid.
 
 Its cost does not depend on the conditioning, but a well-conditioned problem is solved for less by
 the other stages. So those run until they have spent about what the band would cost. The last one
@@ -21,7 +21,7 @@ from boxopt_jax._core.problem import Counts, FlatBox, Point, Problem
 from boxopt_jax._core.run import Run, Stage
 from boxopt_jax._core.trees import largest, select, when
 from boxopt_jax._methods.auto.truncated_newton import Search, backtrack
-from boxopt_jax._numerics import band_quadratic, sparsity
+from boxopt_jax._numerics import band_quadratic, multilevel, sparsity
 from boxopt_jax._numerics.dense import one_by_one
 from boxopt_jax._numerics.progress import Records
 from boxopt_jax._numerics.sparsity import Pattern
@@ -30,6 +30,8 @@ _FIRST_LOOK = 120  # evaluations and products: by then the look adds under 3% to
 _ITERATIONS, _FACTORS = 10, 30  # that a typical solve takes
 _REFINEMENTS = 3  # the iterations that a quadratic takes
 _OPERATIONS = 200  # multiplications of a factorisation that count as much as a variable's product
+_ON_GRID = 40  # the products of an iteration with the levels of a grid, at the least
+_DEAR = 5000  # up to this price a band is taken before them, since its factor fits any matrix
 _CREDIT = 250  # a price that the last stage pays at once, since it seldom ends for much less
 _PATIENCE = 3  # iterations that set no record
 _ACCURATE = 0.02  # a model is trusted if it missed the reduction by less than this share
@@ -50,11 +52,23 @@ def _price(problem: Problem, pattern: Pattern) -> Array:
     iterations = _REFINEMENTS if problem.objective.is_quadratic else _ITERATIONS
     price = iterations * cost + _FACTORS * (width**2 / _OPERATIONS + 2 * pattern.bordering)
     stored = pattern.width <= sparsity.capacity(problem.objective.layout.shapes)
-    return jnp.where(stored, price, jnp.inf)
+    return jnp.where(stored, jnp.where(pattern.on_grid, iterations * _ON_GRID, price), jnp.inf)
 
 
-def _look(problem: Problem, point: Point) -> Pattern:
-    return sparsity.look(problem.curvature(point), problem.objective.layout.shapes, problem.dtype)
+def _grid(problem: Problem) -> multilevel.Shape | None:
+    return sparsity.grid(problem.objective.layout.shapes, problem.objective.arrangements)
+
+
+def _look(problem: Problem, product: Callable[[Array], Array]) -> Pattern:
+    pattern = sparsity.look(product, problem.objective.layout.shapes, problem.dtype)
+    if not (grid := _grid(problem)):
+        return pattern
+    better = (_price(problem, pattern) > _DEAR) & multilevel.pays(product, grid, problem.dtype)
+    return select(better, Pattern.of_grid(problem.size), pattern)
+
+
+def _cost_of_look(problem: Problem) -> int:
+    return sparsity.LOOK + (multilevel.LOOK if _grid(problem) else 0)
 
 
 class Waiting(NamedTuple):
@@ -82,9 +96,13 @@ class UntilBand(Stage[Waiting]):
     def step(self, problem: Problem, run: Run, memory: Waiting) -> tuple[Run, Waiting]:
         after, inner = self.stage.step(problem, run, memory.inner)
         late = (after.stage == run.stage) & (_spent(after.counts) >= _FIRST_LOOK)
-        due = late & (memory.price < 0) & problem.affords(after.counts, sparsity.LOOK)
-        price = when(due, lambda _: _price(problem, _look(problem, after.point)), memory.price)
-        after = after._replace(counts=after.counts.add(products=due * sparsity.LOOK))
+        due = late & (memory.price < 0) & problem.affords(after.counts, _cost_of_look(problem))
+
+        def look(_: Array) -> Array:
+            return _price(problem, _look(problem, problem.curvature(after.point)))
+
+        price = when(due, look, memory.price)
+        after = after._replace(counts=after.counts.add(products=due * _cost_of_look(problem)))
         paid = late & (price >= 0) & (_spent(after.counts) >= price)
         return after.hand_over(paid), Waiting(inner, price)
 
@@ -156,7 +174,9 @@ class WithBand(Stage[Both]):
 
 def _is_worth(problem: Problem, pattern: Pattern, counts: Counts) -> Array:
     paid = _price(problem, pattern) <= _spent(counts) + _CREDIT
-    return paid & (pattern.width >= 0) & problem.affords(counts, pattern.cost + 2)
+    grid = _grid(problem)
+    cost = jnp.where(pattern.on_grid, multilevel.cost(grid), pattern.cost) if grid else pattern.cost
+    return paid & (pattern.width >= 0) & problem.affords(counts, cost + 2)
 
 
 def _step(problem: Problem, run: Run, guess: Guess) -> tuple[Run, Guess]:
@@ -235,9 +255,9 @@ def _propose(problem: Problem, point: Point, counts: Counts, guess: Guess) -> _P
     """Under `vmap` the problems take turns, so that only one band is in memory."""
     product = _curvature(problem, point, guess.gauss_newton > 0)
     shapes = problem.objective.layout.shapes
-    due = (guess.pattern.width < 0) & problem.affords(counts, sparsity.LOOK)
-    pattern = when(due, lambda _: sparsity.look(product, shapes, problem.dtype), guess.pattern)
-    counts = counts.add(products=due * sparsity.LOOK)
+    due = (guess.pattern.width < 0) & problem.affords(counts, _cost_of_look(problem))
+    pattern = when(due, lambda _: _look(problem, product), guess.pattern)
+    counts = counts.add(products=due * _cost_of_look(problem))
 
     def newton(_: _Proposal) -> _Proposal:
         order = sparsity.inverse(pattern.position)
@@ -245,6 +265,8 @@ def _propose(problem: Problem, point: Point, counts: Counts, guess: Guess) -> _P
         allowed = problem.limits.max_evals - _spent(counts) - 1  # one is left for the search
         storage = sparsity.storage(shapes, problem.dtype)
         band = sparsity.measure(ordered, pattern, storage, allowed - 1)
+        if grid := _grid(problem):
+            band = sparsity.with_levels(product, pattern, band, grid)
         model, start = _model(problem, point, band, guess, order)
         solution = band_quadratic.minimize(ordered, model, start, allowed - band.products)
         # Widening that did not make the band match is not tried again.
