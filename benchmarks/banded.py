@@ -5,7 +5,6 @@ import functools
 import time
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
