@@ -213,9 +213,11 @@ def _learn(
     leaves_hessian = (left == 0) & solution.is_indefinite & _has_squares(problem)
     renewed = leaves_hessian | ((left > 0) & (gain >= _FAST * size))
     left = jnp.where(renewed, _DETOUR, jnp.maximum(left - 1, 0))
+    # One retreat is usual in a curved valley, and damping would only slow the steps that follow.
+    too_long = found.accepted & (found.number > 2) & ~leaves_hessian
     start = start._replace(
         barrier=jnp.where(found.accepted, start.barrier, 0),
-        damping=jnp.where(found.accepted & (found.number > 1) & ~leaves_hessian, higher, lower),
+        damping=jnp.where(too_long, higher, lower),
     )
     radius = jnp.where(found.accepted, _GROWTH * largest(found.point.x - here.x), guess.radius)
     return guess._replace(start=start, radius=radius, trusted=trusted, gauss_newton=left)
