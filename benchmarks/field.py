@@ -13,10 +13,10 @@ import numpy as np
 import scipy.optimize
 from threadpoolctl import ThreadpoolController
 
-from benchmarks import peers
+from benchmarks import limit, peers
 from benchmarks.jobs import JOBS
-from benchmarks.measure import alternating, median_seconds
-from benchmarks.speed import compiled, objective_seconds, theirs
+from benchmarks.measure import alternating
+from benchmarks.speed import compiled, theirs
 from boxopt_jax._engine.scheduler import default_lanes
 from boxopt_jax._tracing.structure import footprint
 
@@ -88,23 +88,7 @@ PEERS = {peer.__name__: peer for peer in (lbfgsb, trf, nnls, jaxopt, optimistix)
 
 def outcome(result):
     """What is returned, so that the compiler drops the covariance."""
-    return result.x, result.success, result.nfev + result.nhev
-
-
-def model_seconds(job, lanes=64, rounds=100):
-    """For each evaluation of the model with its Jacobian, JᵀJ and Jᵀr, in a window of lanes."""
-    lanes = min(lanes, max(1, 2**16 // (job.work.data[0].size * len(job.work.starts))))
-
-    def evaluate(p, y):
-        residuals, push = jax.linearize(lambda p: (job.model(job.points, p) - y).ravel(), p)
-        columns = jax.vmap(push)(jnp.eye(len(p)))
-        return p - 1e-30 * (columns @ residuals + (columns @ columns.T) @ p)
-
-    def repeat(p, data):
-        return jax.lax.fori_loop(0, rounds, lambda _, p: jax.vmap(evaluate)(p, data), p)
-
-    call, _ = compiled(repeat, np.tile(job.work.starts, (lanes, 1)), job.work.data[:lanes])
-    return median_seconds(call, 3) / (lanes * rounds)
+    return result.x, result.success, result.nfev, result.nhev
 
 
 def _lanes(job):
@@ -144,14 +128,13 @@ def measure(name, parts, rounds=5, **options):
     values = jax.jit(jax.vmap(job.work.fun))
     value = lambda x: np.asarray(values(x[:_LOOPED], data[:_LOOPED]))
     for label in ("ours", "minimize")[: 1 + ("minimize" in built)]:
-        x, success, evaluations = answers[label]
-        figures[label] = {"solved": float(success.mean()), "evaluations": float(evaluations.mean())}
+        x, success, *counts = answers[label]
+        figures[label] = {"solved": float(success.mean()), "evaluations": float(sum(counts).mean())}
         if names:
             best = np.fmin.reduce([value(answers[peer]) for peer in names if peer != "optimistix"])
             figures[label]["worse"] = float(np.mean(~(value(x) <= best + _WORSE * abs(best))))
     if "objective" in parts:
-        each = model_seconds(job) if is_fit else objective_seconds(job.work, rounds=50)
-        figures["objective"] = each
+        figures["objective"] = limit.seconds(job, *(float(c.mean()) for c in answers["ours"][2:]))
     return figures
 
 
@@ -177,8 +160,8 @@ def describe(name, figures):
         line += f"  {times[label] / times['ours']:6.2f} times ours"
         yield line + (f"  compile {compiles[label]:.1f} s" if label in compiles else "")
     if "objective" in figures:
-        share = figures["objective"] * figures["ours"]["evaluations"] / times["ours"]
-        yield f"{name:10}objective {1e6 * figures['objective']:9.2f} µs each, {share:.0%} of ours"
+        share = figures["objective"] / times["ours"]
+        yield f"{name:10}objective {1e6 * figures['objective']:9.2f} µs, {share:.0%} of ours"
 
 
 def main():

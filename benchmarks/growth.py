@@ -85,6 +85,7 @@ def packing(n, quick):
         "evaluations": int(result.nfev + result.nhev),
         "first value": float(jax.jit(overlap)(start, others)),
         "value": float(value),
+        "coincident pairs": int(jnp.all(result.x == result.x[others], axis=-1).sum()),
         "optimality": float(optimality(result.x.ravel(), gradient.ravel(), 0.5, side - 0.5)),
     }
 

@@ -42,7 +42,7 @@ def _field(folder):
     for name, f in jobs.items():
         times, compiles, peer = f["seconds"], f["compile"], field.fastest_peer(f["seconds"])
         pairs[name] = times["ours"], peer, times[peer]
-        spent = f.get("objective", 0) * f["ours"]["evaluations"]
+        spent = f.get("objective")
         rows.append(
             [
                 name,
