@@ -68,8 +68,9 @@ def packing(n, quick):
     others = ((np.arange(count) + offsets) % count).astype(np.int32)
 
     def overlap(centres, others):
-        squared = jnp.sum((centres - centres[others]) ** 2, axis=-1)
-        return jnp.sum(jnp.maximum(0, 1 - jnp.sqrt(squared + 1e-30)) ** 2)
+        # A corner can put two circles on one centre. The speck gives them a direction to part in.
+        distances = jnp.linalg.norm(centres - centres[others] + 1e-15, axis=-1)
+        return jnp.sum(jnp.maximum(0, 1 - distances) ** 2)
 
     def solve(start, others):
         box = bx.Box(0.5, side - 0.5)
@@ -85,7 +86,6 @@ def packing(n, quick):
         "evaluations": int(result.nfev + result.nhev),
         "first value": float(jax.jit(overlap)(start, others)),
         "value": float(value),
-        "coincident pairs": int(jnp.all(result.x == result.x[others], axis=-1).sum()),
         "optimality": float(optimality(result.x.ravel(), gradient.ravel(), 0.5, side - 0.5)),
     }
 

@@ -6,13 +6,16 @@ near its zeros, which a sum of terms does not need. The values here differ only 
 """
 
 import contextlib
+import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 from jax.scipy import special
 
 from boxopt_jax._tracing import structure
@@ -42,7 +45,7 @@ def _change_betaln(eqn: Any) -> Any:
     with contextlib.suppress(KeyError, TypeError, ValueError), eqn.ctx.manager:
         own = jax.make_jaxpr(special.betaln)(*(atom.aval for atom in eqn.invars)).eqns[-1]
         if fingerprint(own.params["jaxpr"].jaxpr) == fingerprint(eqn.params["jaxpr"].jaxpr):
-            return structure.replace(eqn, betaln)
+            return structure.replace(eqn, _elementwise(betaln))
     return eqn
 
 
@@ -51,6 +54,28 @@ def _change_lgamma(eqn: Any) -> Any:
         return eqn
     with eqn.ctx.manager:
         return structure.replace(eqn, lgamma)
+
+
+def _elementwise(function: Callable[..., Array]) -> Callable[..., Array]:
+    """The same function, whose derivatives of every order are each one array of factors.
+
+    Otherwise a linearisation keeps every term of a series, and takes many times longer to compile.
+    """
+
+    def slope(k: int, *inputs: Array) -> Array:
+        def of_one(x: Array) -> Array:
+            return function(*inputs[:k], x, *inputs[k + 1 :])
+
+        return jax.jvp(of_one, (inputs[k],), (jnp.ones_like(inputs[k]),))[1]
+
+    def rule(inputs: tuple[Array, ...], changes: tuple[Any, ...]) -> tuple[Array, Any]:
+        moving = (k for k, change in enumerate(changes) if not isinstance(change, SymbolicZero))
+        terms = (changes[k] * _elementwise(functools.partial(slope, k))(*inputs) for k in moving)
+        return wrapped(*inputs), functools.reduce(jnp.add, terms)
+
+    wrapped = jax.custom_jvp(function)
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return wrapped
 
 
 class _Reduced(NamedTuple):
@@ -67,15 +92,18 @@ class _Reduced(NamedTuple):
         z = jnp.where(x <= 0, 1 - x, x)
         is_small = z < _SHIFT
         small = jnp.where(is_small, z, 1)
-        product, slope = small, jnp.ones_like(z)
-        for k in range(1, _SHIFT):
-            product, slope = product * (small + k), slope * (small + k) + product
+        # The factors z, z + 1, ... are paired from both ends, and the pairs differ by constants.
+        last = _SHIFT - 1
+        pair = small * (small + last)
+        product, slope = pair, jnp.ones_like(z)
+        for factor in (pair + k * (last - k) for k in range(1, _SHIFT // 2)):
+            product, slope = product * factor, slope * factor + product
         return cls(
             is_reflected=x <= 0,
             angle=math.pi * jnp.where(x <= 0, x - jnp.floor(x + 0.5), 0.5),
             large=jnp.where(is_small, z + _SHIFT, z),
             product=jnp.where(is_small, product, 1),
-            slope=jnp.where(is_small, slope, 0),
+            slope=jnp.where(is_small, slope * (2 * small + last), 0),
         )
 
 
@@ -98,7 +126,7 @@ def digamma(x: Array) -> Array:
     return value - slope / product - math.pi * cotangent
 
 
-lgamma.defjvps(lambda change, _, x: change * digamma(x))
+lgamma.defjvps(lambda change, _, x: change * _elementwise(digamma)(x))
 
 
 def betaln(a: Array, b: Array) -> Array:

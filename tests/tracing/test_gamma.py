@@ -28,6 +28,14 @@ def test_betaln_keeps_its_digits_where_terms_cancel():
     np.testing.assert_allclose(gamma.betaln(huge, 2.0), -np.log(huge * (huge + 1)), 1e-14)
 
 
+def test_the_hessian_of_betaln_is_that_of_its_three_terms():
+    points = np.array([[0.4, 2.5], [30.0, 0.7], [12.0, 400.0]])
+    hessian = jax.hessian(lambda p: gamma._elementwise(gamma.betaln)(*p))
+    trigamma = scipy.special.polygamma(1, np.c_[points, points.sum(axis=1)])
+    expected = [np.diag(row[:2]) - row[2] for row in trigamma]
+    np.testing.assert_allclose(jax.jit(jax.vmap(hessian))(points), expected, rtol=1e-11)
+
+
 def test_a_likelihood_of_counts_is_unchanged_and_short():
     def likelihood(x):
         own = special.betaln(x[0], x[1]) + jax.jit(lambda a: special.gammaln(a))(x[1])
