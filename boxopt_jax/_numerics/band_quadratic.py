@@ -113,7 +113,7 @@ def minimize(product: Product, model: Model, start: Start, allowed: Array) -> So
 
     def raised(shift: Array) -> Array:
         """A first failure resumes from a little below the last shift that was needed."""
-        near = (shift < _SHIFT_GROWTH * start.shift) & _is_shift(start.shift)
+        near = (shift < _SHIFT_GROWTH * start.shift) & is_shift(start.shift)
         return jnp.maximum(jnp.where(near, _NEAR_GROWTH, _SHIFT_GROWTH) * shift, start.shift / 4)
 
     def factorise(state: _State, diagonal: Array) -> tuple[_State, banded.Factor]:
@@ -192,15 +192,15 @@ def minimize(product: Product, model: Model, start: Start, allowed: Array) -> So
         step=step,
         reduction=-last.value,
         stiffness=-2 * last.value / sums(model.scale * step**2)[0],
-        is_newton=last.solved & ~_is_shift(last.shift),
-        is_indefinite=_is_shift(last.shift) & (last.shift > start.damping),
+        is_newton=last.solved & ~is_shift(last.shift),
+        is_indefinite=is_shift(last.shift) & (last.shift > start.damping),
         fits=last.fits,
         products=last.products,
         start=Start(last.sides, last.duals, barrier, last.shift, start.damping),
     )
 
 
-def _is_shift(shift: Array) -> Array:
+def is_shift(shift: Array) -> Array:
     """Whether it is more than the rounding errors of a factorisation can call for."""
     return shift > _SHIFT_GROWTH**2 * _LEAST_SHIFT * jnp.finfo(shift.dtype).eps
 
@@ -317,7 +317,7 @@ def _interior(model: Model, state: _State, solve: Solve) -> _State:
     gap, count, value, loss = sums(
         _both(slacks * duals), _both((duals > 0).astype(step.dtype)), *_values(model, state)
     )
-    rough = _is_shift(state.shift) | ~model.trusted
+    rough = is_shift(state.shift) | ~model.trusted
     near = gap + jnp.abs(loss) <= jnp.where(rough, _ROUGH, jnp.finfo(gap.dtype).eps ** 0.5) * -value
     return state._replace(
         value=value,

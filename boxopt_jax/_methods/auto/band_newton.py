@@ -213,8 +213,9 @@ def _learn(
     leaves_hessian = (left == 0) & solution.is_indefinite & _has_squares(problem)
     renewed = leaves_hessian | ((left > 0) & (gain >= _FAST * size))
     left = jnp.where(renewed, _DETOUR, jnp.maximum(left - 1, 0))
-    # One retreat is usual in a curved valley, and damping would only slow the steps that follow.
-    too_long = found.accepted & (found.number > 2) & ~leaves_hessian
+    # In a curved valley one retreat from a true Newton step is usual, and calls for no damping.
+    usual = jnp.where(band_quadratic.is_shift(start.shift), 1, 2)
+    too_long = found.accepted & (found.number > usual) & ~leaves_hessian
     start = start._replace(
         barrier=jnp.where(found.accepted, start.barrier, 0),
         damping=jnp.where(too_long, higher, lower),
