@@ -68,6 +68,14 @@ def test_with_strict_promotion(dtype):
     np.testing.assert_allclose(updates, [-0.5, 0.25])
 
 
+@pytest.mark.parametrize("shape", [(30,), (130, 130)], ids=["a matrix", "a band or a grid"])
+def test_the_derivative_of_a_larger_batch_is_traced_with_strict_promotion(shape):
+    levels = jax.ShapeDtypeStruct((2, *shape), np.float32)
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        _, slopes = jax.eval_shape(jax.vmap(with_slopes), levels)
+    assert (slopes.shape, slopes.dtype) == (levels.shape, levels.dtype)
+
+
 def test_vmap_solves_a_sharded_batch_where_it_lies(mesh):
     levels = sharded(LEVELS, mesh)
     with jax.set_mesh(mesh):

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from boxopt_jax._core.trees import dot, largest
+from boxopt_jax._engine.loop import settings
 from boxopt_jax._numerics import banded, dense, multilevel, sparsity
 from boxopt_jax._numerics.minres import minres
 from boxopt_jax._tracing import kernel
@@ -52,6 +53,7 @@ def solve_free(
     it has any, and NaN otherwise. With a `hint`, a band or a grid is looked for.
     """
 
+    @settings()  # here and below: a batching rule traces these again, in the settings of the user
     def checked(system: _System, rhs: Array) -> Array:
         rhs = system.scale * rhs
         size = jnp.where(largest(rhs) > 0, largest(rhs), 1)
@@ -64,6 +66,7 @@ def solve_free(
     def form() -> Array:
         return jax.vmap(frozen)(jnp.eye(len(rhs), dtype=rhs.dtype))
 
+    @settings()
     def factor(system: tuple[Array, Array]) -> Product:
         return functools.partial(checked, _dense(*system, eps))
 
@@ -78,6 +81,7 @@ def solve_free(
     else:
         closed, like = jax.make_jaxpr(frozen)(rhs), jax.ShapeDtypeStruct(rhs.shape, rhs.dtype)
 
+        @settings()
         def factor_band(system: tuple[list[Array], Array]) -> Product:
             def own(v: Array) -> Array:
                 return jax.core.eval_jaxpr(closed.jaxpr, system[0], v)[0]
