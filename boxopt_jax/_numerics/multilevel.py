@@ -21,7 +21,7 @@ _LONG = 16  # points on an axis of the grid; a shorter one holds colours or comp
 _COARSEST = 3  # points on an axis
 _SHORT = 80  # up to this many, a product with a matrix runs as fast as slices, and compiles faster
 _OWN, _OTHER = 0.75, 0.25  # Chaikin's rule, which refines a quadratic B-spline
-LOOK = 2  # products
+LOOK = 2  # the products that `pays` takes
 _SOFT = 30  # a condition number at which conjugate gradients alone take some fifty products
 # Cutting a smooth vector off at a held variable adds about a diagonal entry to its energy, which is
 # this share of a row's size.
@@ -53,6 +53,7 @@ def cost(grid: Shape) -> int:
 
 
 def blank(grid: Shape, dtype: np.dtype) -> Levels:
+    """Zeros on each level."""
     return tuple(jnp.zeros(shape, dtype) for shape in _shapes(grid))
 
 
@@ -99,6 +100,7 @@ def restrict(fine: Array, shape: Shape) -> Array:
 
 
 def _down(vector: Array, like: Levels) -> Levels:
+    """The vector, restricted to each level."""
     levels = [vector.reshape(like[0].shape)]
     for level in like[1:]:
         levels.append(restrict(levels[-1], level.shape))
@@ -106,6 +108,7 @@ def _down(vector: Array, like: Levels) -> Levels:
 
 
 def _up(levels: Sequence[Array]) -> Array:
+    """The sum of all levels, each interpolated to the finest."""
     total = levels[-1]
     for level in levels[-2::-1]:
         total = level + interpolate(total, level.shape)
@@ -123,10 +126,9 @@ def measure(product: Product, like: Levels) -> Levels:
         level, axis = jnp.divmod(number, patterns)
 
         def stripes(shape: Shape) -> Array:
-            places = (
-                lax.broadcasted_iota(np.int32, shape, a) * (a == axis) for a in range(len(shape))
-            )
-            return jnp.asarray(1 - 2 * (sum(places) % 2), like[0].dtype)
+            indices = enumerate(jnp.indices(shape, np.int32))
+            place = sum(index * (own == axis) for own, index in indices)
+            return jnp.asarray(1 - 2 * (place % 2), like[0].dtype)
 
         vector = _up([stripes(own.shape) * (k == level) for k, own in enumerate(sizes)])
         pairs = enumerate(zip(sizes, _down(product(vector), sizes), strict=True))

@@ -22,6 +22,8 @@ Product = Callable[[Array], Array]
 
 
 class Solve(NamedTuple):
+    """Where conjugate gradients stand."""
+
     solution: Array
     image: Array  # of the solution under the matrix alone
     direction: Array
@@ -34,6 +36,7 @@ class Solve(NamedTuple):
 
 
 def most_products(band: Band) -> Array:
+    """The limit of one solve."""
     return jnp.where(band.on_grid, _MOST[1], _MOST[0])
 
 

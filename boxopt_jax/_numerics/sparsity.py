@@ -240,16 +240,12 @@ def with_levels(product: Product, pattern: Pattern, band: Band, grid: multilevel
     """The band that `measure` gave, or the levels of this grid if the pattern asks for those."""
 
     def measured(band: Band) -> Band:
-        levels, products = (
-            multilevel.measure(product, band.levels),
-            jnp.int32(multilevel.cost(grid)),
-        )
-        band = band._replace(width=pattern.width, sizes=levels[0].ravel(), products=products)
-        return band._replace(on_grid=pattern.on_grid, levels=levels)
+        levels = multilevel.measure(product, band.levels)
+        band = band._replace(on_grid=pattern.on_grid, levels=levels, sizes=levels[0].ravel())
+        return band._replace(width=pattern.width, products=jnp.int32(multilevel.cost(grid)))
 
-    return when(
-        pattern.on_grid, measured, band._replace(levels=multilevel.blank(grid, band.sizes.dtype))
-    )
+    band = band._replace(levels=multilevel.blank(grid, band.sizes.dtype))
+    return when(pattern.on_grid, measured, band)
 
 
 def storage(shapes: Shapes, dtype: np.dtype) -> Array:
