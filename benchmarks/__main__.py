@@ -41,6 +41,13 @@ def cutest_runs(quick):
     ]
 
 
+def printed_runs(quick):
+    """These print tables of their own, which are saved beside the report."""
+    if quick:
+        return []
+    return ["families", "coverage", "cores", "banded --solvers auto", "constrained_speed simplex"]
+
+
 def measure(job, quick):
     module, *arguments = job.split()
     command = [sys.executable, "-m", f"benchmarks.{module}", *arguments]
@@ -76,6 +83,16 @@ def main():
         except subprocess.SubprocessError as error:
             failed.append(job)
             print(f"failed ({type(error).__name__})")
+    for job in (job for job in printed_runs(options.quick) if (options.only or "") in job):
+        module, *arguments = job.split()
+        if not (path := folder / f"{module}.txt").exists():
+            command = [sys.executable, "-m", f"benchmarks.{module}", *arguments]
+            done = subprocess.run(command, stdout=subprocess.PIPE, check=False)
+            if done.returncode:
+                failed.append(job)
+                continue
+            path.write_bytes(done.stdout)
+        print(path.read_text(encoding="utf-8"))
     for arguments in cutest_runs(options.quick) if (options.only or "") in "cutest" else ():
         command = [sys.executable, "-m", "benchmarks.cutest", *arguments, "--results", str(folder)]
         if subprocess.run(command, check=False).returncode:

@@ -134,7 +134,8 @@ def measure(name, parts, rounds=5, **options):
             best = np.fmin.reduce([value(answers[peer]) for peer in names if peer != "optimistix"])
             figures[label]["worse"] = float(np.mean(~(value(x) <= best + _WORSE * abs(best))))
     if "objective" in parts:
-        figures["objective"] = limit.seconds(job, *(float(c.mean()) for c in answers["ours"][2:]))
+        counts = (float(count.mean()) for count in answers["ours"][2:])
+        figures["objective"] = limit.share(job, built["ours"][0], *counts)
     return figures
 
 
@@ -160,8 +161,7 @@ def describe(name, figures):
         line += f"  {times[label] / times['ours']:6.2f} times ours"
         yield line + (f"  compile {compiles[label]:.1f} s" if label in compiles else "")
     if "objective" in figures:
-        share = figures["objective"] / times["ours"]
-        yield f"{name:10}objective {1e6 * figures['objective']:9.2f} µs, {share:.0%} of ours"
+        yield f"{name:10}objective {figures['objective']:.0%} of our time"
 
 
 def main():

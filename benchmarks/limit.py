@@ -6,11 +6,11 @@ import functools
 import jax
 import jax.numpy as jnp
 
-from benchmarks.measure import median_seconds
+from benchmarks.measure import alternating
 from boxopt_jax._core.run import Method, Stage
 from boxopt_jax._numerics import gauss_newton
 
-_PROBLEMS, _ROUNDS = 128, (10, 40)
+_PROBLEMS, _ROUNDS = 512, (10, 40)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,20 +37,23 @@ class _Repeat(Stage, Method):
         return run._replace(counts=counts).advance(point), memory
 
 
-def _seconds_each(job, hessians):
-    """From the difference between a long run and a short one."""
+def _runs(job, hessians):
+    """A short run and a long one. Their difference is free of the cost of starting."""
 
     def solve(datum, rounds):
         return job.solve(datum, method=_Repeat(hessians), tol=0.0, max_iter=rounds).x
 
     function, data = jax.jit(jax.vmap(solve, (0, None))), jnp.asarray(job.work.data[:_PROBLEMS])
-    short, long = (median_seconds(functools.partial(function, data, k), 9) for k in _ROUNDS)
-    return (long - short) / (_ROUNDS[1] - _ROUNDS[0]) / len(data)
+    return {(hessians, rounds): functools.partial(function, data, rounds) for rounds in _ROUNDS}
 
 
-def seconds(job, evaluations, products):
-    """For a solve with these counts. A linear model's Hessian is formed once for the batch."""
-    hessians = 0 if job.peers[0] == "nnls" else products / len(job.work.starts)
-    return evaluations * _seconds_each(job, False) + (
-        hessians and hessians * _seconds_each(job, True)
-    )
+def share(job, solve, evaluations, products):
+    """Of the time of `solve`, a call on the whole batch, whose solves have these mean counts."""
+    counts = {False: evaluations}
+    if products and "nnls" not in job.peers:  # a linear model's Hessian is formed once for a batch
+        counts[True] = products / len(job.work.starts)
+    calls = {key: call for hessians in counts for key, call in _runs(job, hessians).items()}
+    times, (few, many) = alternating({"solve": solve, **calls}, 9), _ROUNDS
+    spent = sum(count * (times[kind, many] - times[kind, few]) for kind, count in counts.items())
+    each = spent / (many - few) / min(_PROBLEMS, len(job.work.data))
+    return each * len(job.work.data) / times["solve"]

@@ -42,7 +42,6 @@ def _field(folder):
     for name, f in jobs.items():
         times, compiles, peer = f["seconds"], f["compile"], field.fastest_peer(f["seconds"])
         pairs[name] = times["ours"], peer, times[peer]
-        spent = f.get("objective")
         rows.append(
             [
                 name,
@@ -50,7 +49,7 @@ def _field(folder):
                 f"**{times[peer] / times['ours']:.1f}×** {peer}",
                 f"{f['ours']['solved']:.2%}",
                 f"{f['ours']['evaluations']:.1f}",
-                f"{spent / times['ours']:.0%}" if spent else "",
+                f"{f['objective']:.0%}" if "objective" in f else "",
                 f"{times[peer] / times['minimize']:.1f}×" if "minimize" in times else "",
                 *(
                     f"{times[part] / times['ours']:.2f}×" if part in times else ""
