@@ -27,6 +27,7 @@ _BORDER = 8  # the most variables in it: each costs conjugate gradients two more
 _ELEMENTS = 2**20  # in a band, which is eight megabytes
 _SHAPED_ELEMENTS = 2**22  # the same, where the shapes of the variables suggest a wider band
 _NARROWEST, _WIDEST = 11, 280  # of the storage: enough for six states in time, and a small grid
+_DEAR = 160  # from this width on, a solve with the band costs as much as 5,000 products
 _NARROW = 32  # up to this width a band is taken whole, however small its outer entries are
 _WEAK = 1e-4  # beyond it, entries below this share of their column's largest are left out
 _ROUNDING = 500  # rounding errors of a row's size, below which an entry or a misfit is none
@@ -44,10 +45,15 @@ def capacity(shapes: Shapes) -> int:
     return min(max(_NARROWEST, min(_ELEMENTS // size, _WIDEST), suggested), size // 4)
 
 
+def widest_on_grid(shapes: Shapes) -> int:
+    """The widest band that is taken before the levels of a grid, as its factor fits any matrix."""
+    return min(capacity(shapes), _DEAR)
+
+
 def grid(shapes: Shapes, arrangements: Shapes) -> multilevel.Shape | None:
-    """The first arrangement of the variables that is a grid whose band may be too wide to store."""
+    """The first arrangement of the variables that is a grid whose band may be wider than that."""
     grids = filter(multilevel.is_grid, arrangements)
-    return next((g for g in grids if 2 * math.prod(g) // max(g) > capacity(shapes)), None)
+    return next((g for g in grids if 2 * math.prod(g) // max(g) > widest_on_grid(shapes)), None)
 
 
 class Pattern(NamedTuple):

@@ -31,7 +31,6 @@ _ITERATIONS, _FACTORS = 10, 30  # that a typical solve takes
 _REFINEMENTS = 3  # the iterations that a quadratic takes
 _OPERATIONS = 200  # multiplications of a factorisation that count as much as a variable's product
 _ON_GRID = 40  # the products of an iteration with the levels of a grid, at the least
-_DEAR = 5000  # up to this price a band is taken before them, since its factor fits any matrix
 _CREDIT = 250  # a price that the last stage pays at once, since it seldom ends for much less
 _PATIENCE = 3  # iterations that set no record
 _ACCURATE = 0.02  # a model is trusted if it missed the reduction by less than this share
@@ -63,7 +62,8 @@ def _look(problem: Problem, product: Callable[[Array], Array]) -> Pattern:
     pattern = sparsity.look(product, problem.objective.layout.shapes, problem.dtype)
     if not (grid := _grid(problem)):
         return pattern
-    better = (_price(problem, pattern) > _DEAR) & multilevel.pays(product, grid, problem.dtype)
+    better = pattern.width > sparsity.widest_on_grid(problem.objective.layout.shapes)
+    better &= multilevel.pays(product, grid, problem.dtype)
     return select(better, Pattern.of_grid(problem.size), pattern)
 
 
