@@ -24,7 +24,7 @@ _PLACES = (0.0, 0.381966, 0.854102)
 LOOK = len(_PLACES)  # products
 _PARTS = 8  # the most blocks of one length that a flat vector is tried to be made of
 _BORDER = 8  # the most variables in it: each costs conjugate gradients two more products
-_ELEMENTS = 2**20  # in a band, which is eight megabytes
+_ELEMENTS = 1_250_000  # in a band, which is some ten megabytes
 _SHAPED_ELEMENTS = 2**22  # the same, where the shapes of the variables suggest a wider band
 _NARROWEST, _WIDEST = 11, 280  # of the storage: enough for six states in time, and a small grid
 _DEAR = 160  # from this width on, a solve with the band costs as much as 5,000 products
@@ -42,7 +42,7 @@ def capacity(shapes: Shapes) -> int:
     across = size // max(max(shape, default=1) for shape in shapes)
     # Second differences along the longest axis reach two slices ahead, and into the third.
     suggested = min(3 * across, _SHAPED_ELEMENTS // size) * (across * size <= _SHAPED_ELEMENTS)
-    return min(max(_NARROWEST, min(_ELEMENTS // size, _WIDEST), suggested), size // 4)
+    return min(max(_NARROWEST, min(_ELEMENTS // size - 1, _WIDEST), suggested), size // 4)
 
 
 def widest_on_grid(shapes: Shapes) -> int:
@@ -246,12 +246,13 @@ def with_levels(product: Product, pattern: Pattern, band: Band, grid: multilevel
     """The band that `measure` gave, or the levels of this grid if the pattern asks for those."""
 
     def measured(band: Band) -> Band:
-        levels = multilevel.measure(product, band.levels)
-        band = band._replace(on_grid=pattern.on_grid, levels=levels, sizes=levels[0].ravel())
+        finest, *coarser = multilevel.measure(product, blank)
+        band = band._replace(on_grid=pattern.on_grid, levels=tuple(coarser), sizes=finest.ravel())
         return band._replace(width=pattern.width, products=jnp.int32(multilevel.cost(grid)))
 
-    band = band._replace(levels=multilevel.blank(grid, band.sizes.dtype))
-    return when(pattern.on_grid, measured, band)
+    blank = multilevel.blank(grid, band.sizes.dtype)
+    band = when(pattern.on_grid, measured, band._replace(levels=blank[1:]))
+    return band._replace(levels=(band.sizes.reshape(grid), *band.levels))  # which share memory
 
 
 def storage(shapes: Shapes, dtype: np.dtype) -> Array:
