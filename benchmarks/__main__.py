@@ -28,6 +28,7 @@ def measurements(quick):
     yield from (f"stress {dtype}" for dtype in ("float64", "float32"))
     yield "growth batch"
     yield from (f"growth size {10**power}" for power in range(4, 8))
+    yield f"growth fit {10**6}"
     yield f"growth packing {10**7}"
     yield from (f"growth method {name}" for name in BOX_METHODS if name not in ("auto", "noontime"))
 

@@ -1,8 +1,9 @@
-"""How time and memory grow with the batch and with n."""
+"""How time and memory grow with the batch, with the data and with n."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.optimize
 
 import boxopt_jax as bx
 from benchmarks import speed, workloads
@@ -55,6 +56,31 @@ def method(name, quick):
     return size(10**6, quick, name)
 
 
+def fit(points, quick):
+    """Seconds for one fit of six lines on a slope, with 20 parameters: ours and SciPy's trf."""
+    rng, t = np.random.default_rng(0), np.linspace(0, 1, int(points))
+    start = np.r_[np.ones(6), np.linspace(0.1, 0.9, 6), np.full(6, 0.03), 0, 0]
+    lower = np.r_[np.zeros(12), np.full(6, 1e-3), -np.inf, -np.inf]
+
+    def model(t, p):
+        height, centre, width = p[:18].reshape(3, 6, 1)
+        return jnp.sum(height / (1 + ((t - centre) / width) ** 2), axis=0) + p[18] + p[19] * t
+
+    spread = np.repeat([0.5, 0.01, 0.01, 0.3], [6, 6, 6, 2])
+    y = np.asarray(model(t, start + spread * rng.uniform(-1, 1, 20)))
+    y = y + 0.05 * rng.normal(size=len(t))
+    call, _ = _build(lambda t, y: bx.curve_fit(model, t, y, start, bounds=bx.Box(lower)).x, t, y)
+    predict, jacobian, on_device = jax.jit(model), jax.jit(jax.jacfwd(model, 1)), jnp.asarray(t)
+
+    def trf():
+        residuals = lambda p: np.asarray(predict(on_device, p)) - y
+        options = {"jac": lambda p: np.array(jacobian(on_device, p)), "x_scale": "jac"}
+        return scipy.optimize.least_squares(residuals, start, bounds=(lower, np.inf), **options).x
+
+    apart = float(np.abs(call() - trf()).max())
+    return alternating({"ours": call, "trf": trf}, 1) | {"largest difference": apart}
+
+
 def packing(n, quick):
     """GENCAN on circles of radius ½ that cover 40% of a square. Each must avoid a few others.
 
@@ -91,4 +117,4 @@ def packing(n, quick):
 
 
 if __name__ == "__main__":
-    speed.main({f.__name__: f for f in (batch, size, traffic, method, packing)})
+    speed.main({f.__name__: f for f in (batch, size, traffic, method, fit, packing)})

@@ -140,6 +140,10 @@ def _other(folder):
     for label, f in valleys.items():
         cost = f"{_time(f['seconds'])} an evaluation, {f['vectors']:.0f} vectors"
         rows.append([f"One valley, {label}", cost])
+    for points, f in _load(folder, "growth fit").items():
+        rows.append(
+            [f"One fit of {int(points):,} points, over trf", f"{f['trf'] / f['ours']:.1f}×"]
+        )
     for f in _load(folder, "growth packing").values():
         outcome = (
             f"f from {f['first value']:.0e} to {f['value']:.0e}, optimality {f['optimality']:.0e}"
