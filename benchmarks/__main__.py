@@ -49,18 +49,23 @@ def printed_runs(quick):
     return ["families", "coverage", "cores", "banded --solvers auto", "constrained_speed simplex"]
 
 
-def measure(job, quick):
-    module, *arguments = job.split()
+def output(module, *arguments):
+    """What a module of this package prints, from a process of its own."""
     command = [sys.executable, "-m", f"benchmarks.{module}", *arguments]
-    command += ["--quick"] if quick and module == "speed" else []
-    command += ["--json", *([] if quick else ["--with", "all"])] if module == "field" else []
     # These settings would keep SciPy's BLAS from its fastest code.
     unwanted = ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")
     environment = {name: value for name, value in os.environ.items() if name not in unwanted}
     done = subprocess.run(
         command, env=environment, stdout=subprocess.PIPE, timeout=_TIME_LIMIT, check=True
     )
-    return json.loads(done.stdout.splitlines()[-1])
+    return done.stdout
+
+
+def measure(job, quick):
+    module, *arguments = job.split()
+    arguments += ["--quick"] if quick and module == "speed" else []
+    arguments += ["--json", *([] if quick else ["--with", "all"])] if module == "field" else []
+    return json.loads(output(module, *arguments).splitlines()[-1])
 
 
 def main():
@@ -85,15 +90,14 @@ def main():
             failed.append(job)
             print(f"failed ({type(error).__name__})")
     for job in (job for job in printed_runs(options.quick) if (options.only or "") in job):
-        module, *arguments = job.split()
-        if not (path := folder / f"{module}.txt").exists():
-            command = [sys.executable, "-m", f"benchmarks.{module}", *arguments]
-            done = subprocess.run(command, stdout=subprocess.PIPE, check=False)
-            if done.returncode:
-                failed.append(job)
-                continue
-            path.write_bytes(done.stdout)
-        print(path.read_text(encoding="utf-8"))
+        path = folder / f"{job.split()[0]}.txt"
+        try:
+            if not path.exists():
+                path.write_bytes(output(*job.split()))
+            print(path.read_text(encoding="utf-8"))
+        except subprocess.SubprocessError as error:
+            failed.append(job)
+            print(f"{job}: failed ({type(error).__name__})")
     for arguments in cutest_runs(options.quick) if (options.only or "") in "cutest" else ():
         command = [sys.executable, "-m", "benchmarks.cutest", *arguments, "--results", str(folder)]
         if subprocess.run(command, check=False).returncode:
