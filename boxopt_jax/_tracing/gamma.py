@@ -59,7 +59,7 @@ def _change_lgamma(eqn: Any) -> Any:
 def _elementwise(function: Callable[..., Array]) -> Callable[..., Array]:
     """The same function, whose derivatives of every order are each one array of factors.
 
-    Otherwise a linearisation keeps every term of a series, and takes many times longer to compile.
+    Otherwise a linearisation keeps every term of a series, and takes far longer to compile.
     """
 
     def slope(k: int, *inputs: Array) -> Array:

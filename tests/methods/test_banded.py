@@ -88,7 +88,7 @@ def test_a_regression_compiles_nothing_for_a_band():
 
 
 def test_a_grid_too_wide_for_a_band_and_its_gradient():
-    """Conjugate gradients alone take over 700 products here."""
+    """Conjugate gradients alone take over 500 products here."""
     side = 120
     fun, start, load, hills, *_ = membrane(side**2)
 
