@@ -39,6 +39,8 @@ def cutest_runs(quick):
     return [
         [*BOX_METHODS, *PEERS],
         ["auto", "scipy", "--set", "unconstrained", "boxed", "--seed", "0", "1"],
+        ["default", "--max-size", "150"],
+        ["default", "--max-size", "150", "--set", "unconstrained"],
     ]
 
 
@@ -46,7 +48,14 @@ def printed_runs(quick):
     """These print tables of their own, which are saved beside the report."""
     if quick:
         return []
-    return ["families", "coverage", "cores", "banded --solvers auto", "constrained_speed simplex"]
+    return [
+        "first_answer",
+        "families",
+        "coverage",
+        "cores",
+        "banded --solvers auto",
+        "constrained_speed simplex",
+    ]
 
 
 def output(module, *arguments):

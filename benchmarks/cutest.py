@@ -2,6 +2,9 @@
 
 Solved means feasible with optimality ≤ 1e-6, recomputed here, at a cost nfev + 2(njev + nhev) of
 at most 20n + 10000, within the time limit. Compilation is timed apart.
+
+The solver "default" is the call that users make: eager, with no `tol` and no caps. It has solved a
+problem if it reports success, and SciPy finds no lower point nearby.
 """
 
 import argparse
@@ -26,6 +29,9 @@ TOL = 1e-6
 PEERS = ("scipy", "jaxopt")
 BOX_METHODS = [name for name in METHODS if name != "auglag"]  # which is "auto" on a box
 _GRADIENTS_ONLY = ("spg", "lbfgsb", "noptiq")  # each evaluation costs 3, so fewer fit the budget
+# A default success is false if a move by 0.1% of each variable lowers f by a millionth of its size,
+# and by more than a hundred rounding errors of its fall.
+_NEARBY, _GAIN, _ROUNDING = 1e-3, 1e-6, 2e-14
 _SETUP_SECONDS = 180  # for importing, tracing and compiling
 
 
@@ -61,11 +67,32 @@ def _compile(solver, problem, value_and_grad, options):
         )
         return r.x, r.success, r.nfev + 2 * (r.njev + r.nhev), r.status
 
+    def by_default(start, lower, upper, **caps):
+        r = bx.minimize(problem.fun, start, bounds=bx.Box(lower, upper), **caps)
+        return r.x, r.success, r.nfev + 2 * (r.njev + r.nhev), r.status
+
     if solver == "scipy":
         return on_host
+    if solver == "default":
+        by_default(*problem[1:], max_evals=1)
+        return by_default
     fast = len(problem.start) <= options.fast_compile
     flags = {"xla_backend_optimization_level": 0 if fast else 2}
     return jax.jit(solve).lower(*problem[1:]).compile(flags if options.fast_compile else None)
+
+
+def _has_lower_neighbour(problem, value_and_grad, x, first):
+    x, values = np.asarray(x), []
+
+    def recorded(x):
+        values.append(float((both := value_and_grad(x))[0]))
+        return both
+
+    radius = _NEARBY * np.maximum(np.abs(x), _NEARBY)
+    box = np.maximum(problem.lower, x - radius), np.minimum(problem.upper, x + radius)
+    peers.scipy_lbfgsb(recorded, x, *box, tol=0, max_evals=200)
+    allowed = _GAIN * abs(values[0]) + _ROUNDING * max(first - values[0], 1)
+    return bool(values[0] - np.nanmin(values) > allowed)
 
 
 def _attempt(pipe, options, task, kept):
@@ -86,8 +113,12 @@ def _attempt(pipe, options, task, kept):
         elapsed = statistics.median(seconds(call)[0] for _ in range(3))
     value, gradient = value_and_grad(np.asarray(x))
     measure = float(optimality(x, gradient, problem.lower, problem.upper))
-    return {
-        "solved": bool(measure <= TOL and cost <= problem.budget and elapsed <= options.seconds),
+    verdict = {"solved": bool(measure <= TOL and cost <= problem.budget)}
+    if task.solver == "default":
+        false = bool(claimed) and _has_lower_neighbour(problem, value_and_grad, x, first)
+        verdict = {"solved": bool(claimed) and not false, "false": false}
+    verdict["solved"] &= elapsed <= options.seconds
+    return verdict | {
         "claimed": bool(claimed),
         "optimality": measure,
         "value": float(value),
@@ -153,7 +184,7 @@ def load(folder, kind, solver, seed=0):
 
 def is_false_success(row):
     """A claim that the recomputed optimality contradicts by more than rounding can."""
-    return row["claimed"] and not row["optimality"] <= 1.01 * TOL
+    return row["claimed"] and row.get("false", not row["optimality"] <= 1.01 * TOL)
 
 
 def _describe(row):
@@ -167,7 +198,7 @@ def _describe(row):
 
 def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("solvers", nargs="+", help="method names, scipy or jaxopt")
+    parser.add_argument("solvers", nargs="+", help="method names, default, scipy or jaxopt")
     parser.add_argument("--set", choices=cutest_problems.SETS, nargs="+", default=["bounded"])
     parser.add_argument("--seed", type=int, nargs="+", default=[0], help="of the random boxes")
     parser.add_argument("--only", nargs="+", metavar="NAME", help="run these problems, again")

@@ -7,6 +7,7 @@ SciPy's from the same start: `least_squares` (trf) for a curve, and else L-BFGS-
 
 import argparse
 import functools
+import itertools
 import json
 import zlib
 
@@ -20,6 +21,7 @@ from benchmarks.family_models import FAMILIES
 
 # Log-likelihood that an answer may leave. These are 0.0014 and 0.14 standard errors.
 ALLOWED = {"float64": 1e-6, "float32": 1e-2}
+ENTRIES = ("minimize", "curve_fit")  # the second takes the families that have a model
 _NEIGHBOURHOOD = 0.01
 
 
@@ -130,15 +132,16 @@ def _forced(name, dtype):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(FAMILIES))
-    parser.add_argument("--entry", choices=("minimize", "curve_fit"), default="minimize")
+    parser.add_argument("--entry", nargs="+", choices=ENTRIES, default=ENTRIES)
     parser.add_argument("--dtype", nargs="+", default=list(ALLOWED))
     parser.add_argument("--count", type=int, default=300)
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     table = {}
-    for name in options.names:
-        for dtype in options.dtype if options.entry == "minimize" or FAMILIES[name].model else ():
-            row = run(name, dtype, options.count, options.seed, options.entry)
-            table[f"{name} {dtype}"] = row
-            print(f"{name:22}{dtype}", *(f"{k} {str(v)[:30]}" for k, v in row.items()), flush=True)
+    for name, entry, dtype in itertools.product(options.names, options.entry, options.dtype):
+        if entry == "minimize" or FAMILIES[name].model:
+            row = run(name, dtype, options.count, options.seed, entry)
+            table[f"{name} {entry} {dtype}"] = row
+            cells = (f"{key} {str(value)[:30]}" for key, value in row.items())
+            print(f"{name:22}{entry:10}{dtype}", *cells, flush=True)
     print(json.dumps(table))
