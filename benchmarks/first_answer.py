@@ -26,7 +26,7 @@ from benchmarks.measure import alternating, seconds
 
 _BATCH, _LOOPED = 10_000, 100  # problems in a batch, and those of them on which SciPy is timed
 _SMALL_BATCHES = {"logistic": 1000}
-LARGE = dict.fromkeys(["BDEXP", "NONSCOMP", "TORSION1", "NCVXBQP1"], "bounded")
+LARGE = dict.fromkeys(["BDEXP", "EXPLIN", "TORSION1", "NCVXBQP1"], "bounded")
 LARGE |= dict.fromkeys(["DIXMAANE1", "ENGVAL1", "LIARWHD", "FLETCHCR"], "unconstrained")
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from benchmarks.measure import alternating
 from boxopt_jax._core.run import Method, Stage
-from boxopt_jax._numerics import gauss_newton
+from boxopt_jax._methods.auto import curvature
 
 _PROBLEMS, _ROUNDS = 512, (10, 40)
 
@@ -30,7 +30,8 @@ class _Repeat(Stage, Method):
         if self.hessians:
             matrix, counts = problem.hessian(point, counts)
         elif problem.objective.shows_squares and not problem.objective.is_quadratic:
-            point, matrix, counts = gauss_newton.evaluate(problem, point.x, counts)
+            point, matrix, _ = curvature.gauss_newton(problem, point)
+            counts = counts.add(gradients=1)
         else:
             point, counts = problem.evaluate(point.x, counts)
         point = point._replace(x=point.x - 1e-30 * (point.gradient + matrix.sum(axis=0)))

@@ -1,5 +1,6 @@
 """The driver behind `minimize_batch` and `curve_fit`, on a function that compiles in no time."""
 
+import dataclasses
 import os
 import threading
 import tracemalloc
@@ -9,19 +10,38 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import boxopt_jax as bx
 from boxopt_jax._api import cores
 from boxopt_jax._api.driver import map_batch
+from boxopt_jax._core.run import Run
+from boxopt_jax._engine.job import Job
+from boxopt_jax._tracing.leaves import Sealed, split
 from tests.compilations import compilations
 
 CUBE = np.arange(7 * 5 * 3.0).reshape(7, 5, 3)
 
 
-def total(row, weight):
-    return {"sum": weight * jnp.sum(row / 3), "row": row[:2]}
+@dataclasses.dataclass(frozen=True)
+class Total(Job):
+    """A job with one stage, and nothing to solve."""
+
+    def __call__(self, inputs):
+        row, weight = inputs
+        return {"sum": weight * jnp.sum(row / 3), "row": row[:2]}
+
+    def stages(self, inputs):
+        return 1, 1, 0
+
+    def resume(self, stage, inputs, state, wanted):
+        ended = jnp.int32(bx.Status.CONVERGED)
+        return None, Run(**dict.fromkeys(Run._fields) | {"status": ended, "stage": ended})
+
+    def report(self, inputs, choices, run):
+        return Sealed(*split(self(inputs)))
 
 
 def totals(column, weight=3.0, **options):
-    return map_batch(lambda row: (total, (row[0], np.float32(weight))), [column], **options)
+    return map_batch(lambda row: (Total(), (row[0], np.float32(weight))), [column], **options)
 
 
 @pytest.fixture(autouse=True)
@@ -85,7 +105,8 @@ def test_a_function_that_calls_python_gets_no_threads():
     def on_host(x):
         return jax.pure_callback(np.sin, x, x)
 
-    assert cores.for_threads(jax.jit(on_host), jnp.zeros(2)) is None
+    assert cores.Portable(on_host, jnp.zeros(2)).calls_python
+    assert not cores.Portable(jnp.sin, jnp.zeros(2)).calls_python
 
 
 def test_a_slow_item_holds_up_no_other():
@@ -94,7 +115,7 @@ def test_a_slow_item_holds_up_no_other():
     def work(item):
         return others_done.wait(60) if item == 0 else item
 
-    def note(item):
+    def note(item, result):
         done.append(item)
         if len(done) == 9:
             others_done.set()
@@ -110,7 +131,7 @@ def test_ctrl_c_waits_for_no_item_and_begins_no_more():
         begun.append(item)
         return item == 0 or release.wait(60)
 
-    def interrupt(item):
+    def interrupt(item, result):
         raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):

@@ -1,4 +1,4 @@
-"""The seven promises, for every registered method in both precisions.
+"""The promises, for every registered method in both precisions.
 
 Compilation is the cost of this file. So one objective holds every hard case, chosen by an
 argument, and each method compiles it once for a single problem and once for a batch.
@@ -124,11 +124,14 @@ def test_hard_cases_are_solved_by_auto_and_no_method_lies(method, dtype):
 def test_no_method_succeeds_on_the_floor_of_a_steep_valley(method, dtype):
     """The condition number is 25 times the steepness, and reaches about 1 / eps."""
     eps, starts = np.finfo(dtype).eps, np.random.default_rng(0).uniform(-2, 2, (4, 2))
-    for steepness in [1e8, 1e10, 1e12] if dtype == np.float64 else [1e4, 1e5, 1e6]:
+    solved = set()
+    for steepness in [1.0, 1e8, 1e10, 1e12] if dtype == np.float64 else [1.0, 1e4, 1e5, 1e6]:
         for start in starts:
             case = dataclasses.replace(CASES["open valley"], start=start, args=(steepness,))
             result = attempt(method, case, dtype, max_evals=1500)
             assert not result.success or error(case, result) < eps**0.3
+            solved |= {steepness} if result.success else set()
+    assert 1.0 in solved and (method != "auto" or len(solved) > 1)
     jax.effects_barrier()
 
 

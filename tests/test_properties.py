@@ -37,6 +37,8 @@ def test_caps_hold_every_evaluation_is_feasible_and_success_is_earned(seed, max_
     assert result.nit <= max_iter and result.nfev + result.nhev <= max_evals
     assert watch.seen > seen and watch.outside == 0
     assert not result.success or stress.error(result.x, p) <= stress.allowed_error("float64")
+    if not result.success:  # then only the caps were in the way
+        assert result.status in (bx.Status.MAX_ITER, bx.Status.MAX_EVALS) and fit(p).success
 
 
 @seeded

@@ -12,24 +12,48 @@ from boxopt_jax._api.batch_axes import array_module
 from boxopt_jax._core.extras import import_extra
 
 _DEVICE_BYTES = 2**28  # of data in one device's chunk: a small part of any device's memory
-_THREAD_BYTES = 2**24  # in one thread's, of which there may be a hundred
+# One thread's chunk, of which there may be a hundred, and which a small batch fills with padding.
+# It is large enough to refill the lanes, and small enough to end soon on Ctrl-C.
+_THREAD_BYTES, _THREAD_WORK, _MOST = 2**21, 2**26, 2048
 _PER_THREAD = 8  # chunks, so that no thread idles for more than about an eighth of the time
-# Problems in a thread's chunk: enough to refill the lanes, and few enough to end soon on Ctrl-C.
-_FEWEST, _MOST = 128, 4096
+_FEWEST = 128  # problems in each, unless that leaves a thread fewer than two
+_RUNG = 16  # the ratio of the few widths that an accelerator's chunks have
 
 
-def width(columns: Sequence[Any], chunk_size: int | None, devices: int, threads: int) -> int:
+def _row_bytes(row: Sequence[Any]) -> int:
+    return max(1, sum(like.size * like.dtype.itemsize for like in row))
+
+
+def even_width(row: Sequence[Any], size: int, chunk_size: int | None, devices: int) -> int:
     """The number of problems in each call: the same for all, and a multiple of `devices`."""
-    size, workers = len(columns[0]), devices * threads
-    share = -(-size // workers)
+    share = -(-size // devices)
     if chunk_size is not None:
-        return min(share, max(1, chunk_size // workers)) * devices
-    row_bytes = sum(math.prod(column.shape[1:]) * column.dtype.itemsize for column in columns)
-    most = (_THREAD_BYTES if threads > 1 else _DEVICE_BYTES) // max(1, row_bytes)
+        return min(share, max(1, chunk_size // devices)) * devices
+    return _evenly(share, _DEVICE_BYTES // _row_bytes(row)) * devices
+
+
+def fixed_width(row: Sequence[Any], size: int, work: float, on_cpu: bool) -> int:
+    """The rows of a chunk, where a gradient takes this `work`. On a CPU, `size` does not matter."""
+    if on_cpu:
+        most = min(
+            _MOST, _THREAD_BYTES // _row_bytes(row), max(_FEWEST, _THREAD_WORK // (1 + work))
+        )
+        return 1 << max(0, int(most).bit_length() - 1)
+    rung = _MOST * _RUNG ** max(0, math.ceil(math.log(size / _MOST, _RUNG)))
+    return max(1, min(rung, _DEVICE_BYTES // _row_bytes(row)))
+
+
+def filled(size: int, width: int, threads: int) -> int:
+    """The rows of each chunk that are problems."""
+    share = -(-size // threads)
     if threads > 1:
-        most = min(most, _MOST, max(share // _PER_THREAD + 1, min(_FEWEST, -(-share // 2))))
-    rounds = -(-share // max(1, most))
-    return -(-share // rounds) * devices
+        width = min(width, max(share // _PER_THREAD + 1, min(_FEWEST, -(-share // 2))))
+    return _evenly(share, width)
+
+
+def _evenly(total: int, most: int) -> int:
+    rounds = -(-total // max(1, most))
+    return -(-total // rounds)
 
 
 class _Flattened:
@@ -56,24 +80,27 @@ def flatten(column: Any, ndim: int) -> Any:
     return column.reshape(math.prod(column.shape[:ndim]), *column.shape[ndim:])
 
 
-def type_of(column: Any, shape: Sequence[int]) -> jax.ShapeDtypeStruct:
-    """The type that JAX gives to a part of this shape."""
-    dtype = column.dtype
-    if not isinstance(column, jax.Array):
-        dtype = jax.dtypes.canonicalize_dtype(dtype.newbyteorder("="))
-    return jax.ShapeDtypeStruct(shape, dtype)
+def row_type(column: Any, ndim: int, dtype: Any = None) -> jax.ShapeDtypeStruct:
+    """The type that JAX gives to one problem's part, of a batch with `ndim` axes."""
+    if dtype is None and not isinstance(column, jax.Array):
+        # Files such as FITS hold their numbers in a byte order that JAX refuses.
+        dtype = jax.dtypes.canonicalize_dtype(column.dtype.newbyteorder("="))
+    return jax.ShapeDtypeStruct(column.shape[ndim:], column.dtype if dtype is None else dtype)
 
 
-def take_rows(column: Any, first: int, count: int) -> Any:
-    """`count` rows from `first` on. The last problem stands in for those past the end."""
-    if first + count > len(column):
-        rows = column[np.minimum(np.arange(first, first + count), len(column) - 1)]
-    elif count == len(column) and isinstance(column, jax.Array):
-        rows = column
-    else:
-        rows = column[first : first + count]
-    # Files such as FITS hold their numbers in a byte order that JAX refuses.
-    return rows if isinstance(rows, jax.Array) else np.asarray(rows, type_of(rows, ()).dtype)
+def take_rows(column: Any, first: int, count: int, width: int, dtype: Any) -> Any:
+    """At most `count` rows from `first` on. The last of them is repeated to fill the `width`."""
+    count = min(count, len(column) - first)
+    if isinstance(column, jax.Array):
+        is_whole = count == width == len(column)
+        rows = column if is_whole else column[first + np.minimum(np.arange(width), count - 1)]
+        return rows if rows.dtype == dtype else rows.astype(dtype)
+    if count == width:
+        return np.asarray(column[first : first + count], dtype)
+    rows = np.empty((width, *column.shape[1:]), dtype)
+    rows[:count] = column[first : first + count]
+    rows[count:] = rows[count - 1]
+    return rows
 
 
 def join(*parts: Any) -> Any:

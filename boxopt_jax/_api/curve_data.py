@@ -9,7 +9,8 @@ import numpy as np
 
 from boxopt_jax._api.arrays import as_array, native, unmasked
 from boxopt_jax._api.batch_axes import merge
-from boxopt_jax._api.observations import Observations
+from boxopt_jax._api.observations import Observations, compared_dtype
+from boxopt_jax._tracing import compiling
 from boxopt_jax._tracing.leaves import PyTree, is_array, is_float, is_traced
 
 _PIECE = 2**22  # values that a check reads at a time, so that a memory map stays on its disk
@@ -172,24 +173,42 @@ class Divided(NamedTuple):
     treedef: Any
     shared: list[Any]  # None in the place of each column
     columns: list[Any]  # with the batch's axes in front
+    dtypes: list[Any]  # to which each column is yet to be cast, or None
 
     @classmethod
-    def of(cls, data: Observations, ndim: int) -> "Divided":
-        """`ndim` is the number of axes of one fit's y."""
+    def of(cls, data: Observations, ndim: int, predicted: Any) -> "Divided":
+        """`ndim` is the number of axes of one fit's y, and `predicted` the model's dtype if known.
+
+        y gets the dtype in which it is compared, so that all its kinds share their compiled code.
+        """
+        own_dtype = jax.dtypes.canonicalize_dtype(data.y.dtype.newbyteorder("="))
+        if predicted is None:
+            is_coarse = own_dtype.itemsize < 4 or not jnp.issubdtype(own_dtype, jnp.inexact)
+            predicted = jnp.result_type(float if is_coarse else own_dtype)
+        dtype = (
+            own_dtype
+            if own_dtype == predicted == np.float64
+            else compared_dtype(own_dtype, predicted)
+        )
         batch = data.y.shape[: data.y.ndim - ndim]
         leaves, treedef = jax.tree.flatten(data)
         shared: list[Any] = []
-        columns = []
-        for leaf in leaves:
+        columns, dtypes = [], []
+        for index, leaf in enumerate(leaves):
+            cast = dtype if index == 0 and own_dtype != dtype else None
             own = max(0, leaf.ndim - ndim) if leaf is not data.noise else 0
             if batch and (leaf is data.y or set(leaf.shape[:own]) - {1}):
                 xp = jnp if isinstance(leaf, jax.Array) else np
                 whole = (*batch, *leaf.shape[own:])
                 columns.append(leaf if leaf.shape == whole else xp.broadcast_to(leaf, whole))
                 shared.append(None)
+                dtypes.append(cast)
             else:
-                shared.append(native(leaf.reshape(leaf.shape[own:])))
-        return cls(treedef, shared, columns)
+                one = native(leaf.reshape(leaf.shape[own:]))
+                if cast is not None:
+                    one = np.asarray(one, cast) if compiling.is_eager(one) else one.astype(cast)
+                shared.append(one)
+        return cls(treedef, shared, columns, dtypes)
 
     def one(self, row: list[Any]) -> Observations:
         """The observations of the fit that has this row of the columns."""

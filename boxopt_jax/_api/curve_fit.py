@@ -15,16 +15,17 @@ from boxopt_jax._api.driver import map_batch
 from boxopt_jax._api.fitting import (
     Arrays,
     FitRequest,
+    Fitting,
     Functions,
     Options,
     advice_on_tracing,
     check_loss,
-    compiled_fit,
 )
 from boxopt_jax._api.inputs import Request, checked_count, make_plan
 from boxopt_jax._core.fit import Fit
 from boxopt_jax._core.result import Result
 from boxopt_jax._core.run import Method
+from boxopt_jax._engine import eager
 from boxopt_jax._numerics.losses import LOSSES
 from boxopt_jax._tracing.leaves import PyTree, is_numeric, split
 
@@ -126,27 +127,32 @@ def curve_fit(
         translated = translate(x, p0)
     data = data._replace(masks=(*data.masks, *masks))
     curve_data.check_values(data, shape, counts, omit_nan)
-    divided, batch_ndim = curve_data.Divided.of(data, len(shape)), data.y.ndim - len(shape)
+    predicted = translated[0].main.shapes[0].dtype if translated else None
+    divided = curve_data.Divided.of(data, len(shape), predicted)
+    batch_ndim = data.y.ndim - len(shape)
     shown = progress and not batch_ndim
     plan = make_plan(method, request.constrained, history, callback, shown, lanes, starts)
     options = Options(plan, loss, bool(absolute_sigma), ad_mode, omit_nan)
 
-    def prepare(row: list[Any]) -> tuple[Callable[[Arrays], Fit], list[Arrays]]:
+    def prepare(row: list[Any]) -> tuple[Fitting, Arrays]:
         own = divided.one(row)
         functions, arrays = translated or translate(x, _own_start(p0, x, own.filled(omit_nan)))
-        return compiled_fit(options, functions), [arrays._replace(observations=own)]
+        return Fitting(options, functions), arrays._replace(observations=own)
 
     if not batch_ndim:
-        solve, inputs = prepare([])
-        return solve(*inputs)
+        return eager.solve(*prepare([]))  # type: ignore[return-value]
     spread = {"chunk_size": chunk_size, "mesh": mesh, "progress": progress, "name": "curve_fit"}
-    return map_batch(prepare, divided.columns, batch_ndim=batch_ndim, **spread)  # type: ignore[arg-type]
+    return map_batch(
+        prepare, divided.columns, batch_ndim=batch_ndim, dtypes=divided.dtypes, **spread
+    )  # type: ignore[arg-type]
 
 
 def check_model(model: Any) -> None:
     """Raise unless `model` can be called as `model(x, params)`."""
     if not callable(model):
         raise TypeError(f"model must be a function of (x, params), not a {type(model).__name__}.")
+    if inspect.isfunction(model) and model.__code__.co_argcount == 2:  # the usual case, at once
+        return
     try:
         parameters = list(inspect.signature(model).parameters.values())
     except (TypeError, ValueError):  # some built-in functions have no signature

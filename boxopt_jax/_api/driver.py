@@ -1,4 +1,4 @@
-"""Maps a per-problem function over a batch: in chunks, on every core, or over a mesh.
+"""Maps a job over a batch: in chunks, on every core, or over a mesh.
 
 A batch on the host is streamed through compiled code, chunk by chunk. One that is traced, or
 already spread over devices, stays where it is and takes a single call.
@@ -18,10 +18,14 @@ from boxopt_jax._api import chunks, cores, devices
 from boxopt_jax._api.batch_axes import merge
 from boxopt_jax._api.devices import Split
 from boxopt_jax._api.inputs import checked_count
+from boxopt_jax._api.staged import staged
+from boxopt_jax._engine.job import Job
+from boxopt_jax._tracing import compiling
 from boxopt_jax._tracing.leaves import PyTree, is_traced
 from boxopt_jax._tracing.program import Program, make_program
 
-Prepare = Callable[[list[Any]], tuple[Callable[..., PyTree], Sequence[Any]]]
+Prepare = Callable[[list[Any]], tuple[Job, PyTree]]
+Advance = Callable[[int], Any]
 
 
 def map_batch(
@@ -29,6 +33,7 @@ def map_batch(
     columns: Sequence[Any],
     *,
     batch_ndim: int = 1,
+    dtypes: Sequence[Any] | None = None,
     chunk_size: int | None = None,
     mesh: Mesh | None = None,
     progress: bool = False,
@@ -37,13 +42,13 @@ def map_batch(
     """The outputs of all problems, with the batch's axes in front.
 
     Args:
-        prepare: Takes one problem's row of each column, traced, and returns `(solve, inputs)`.
-            The problem's output is `solve(*inputs)`. `prepare` is traced once in every call, so
-            it should only check and rearrange, and it may close over anything. `solve` is compiled
-            once: it must be hashable, equal from call to call, and close over no arrays.
+        prepare: Takes one problem's row of each column, traced, and returns a job and its
+            inputs. It is traced once in every call, so it should only check and rearrange, and it
+            may close over anything.
         columns: Arrays or memory maps whose first `batch_ndim` axes are the batch. Only a chunk
             of each is ever copied, so a broadcast view costs no memory.
         batch_ndim: The number of those axes, at least one.
+        dtypes: To which each column is cast, where it is not None.
         chunk_size: As in `minimize_batch`.
         mesh: As in `minimize_batch`.
         progress: As in `minimize_batch`.
@@ -54,109 +59,154 @@ def map_batch(
     shape = tuple(columns[0].shape[:batch_ndim])
     size = math.prod(shape)
     split = devices.split_over(mesh) if mesh is not None else None
-    task, shared = _trace(prepare, columns, batch_ndim)
-    columns = [chunks.flatten(column, batch_ndim) for column in columns]
-    resident = devices.split_of(columns, mesh)
+    pairs = zip(columns, dtypes or [None] * len(columns), strict=True)
+    row = [chunks.row_type(column, batch_ndim, dtype) for column, dtype in pairs]
+    task, shared = _trace(prepare, row)
+    batch = _Batch(task, [chunks.flatten(column, batch_ndim) for column in columns], row, shared)
+    resident = devices.split_of(batch.columns, mesh)
     # Under jit even a constant becomes a tracer.
-    traced = is_traced(*columns, *jax.tree.leaves(shared), jax.device_put(0))
+    traced = is_traced(*batch.columns, *jax.tree.leaves(shared), jax.device_put(0))
 
     with chunks.counter(size, progress, name) as advance:
         if resident or traced or not size:
-            output = _in_place(task, columns, shared, resident or split, chunk_size)
+            output = _in_place(batch, resident or split, chunk_size)
             if progress:
                 jax.block_until_ready(output)
                 advance(size)
+        elif not split and compiling.is_eager(shared):
+            output = _in_stages(batch, chunk_size, advance)
         else:
-            output = _streamed(task, columns, shared, split, chunk_size, advance)
+            output = _in_turn(batch, split, chunk_size, advance)
     if batch_ndim == 1:
         return output
     return jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), output)
 
 
+class _Inputs(NamedTuple):
+    """A job's inputs, from one row of the columns and what all rows share."""
+
+    program: Program  # computes those that depend on the row
+    treedef: Any
+
+    def __call__(self, row: list[Any], shared: Any) -> PyTree:
+        constants, known = shared
+        return self.treedef.unflatten(merge(known, self.program(row, constants)))
+
+
 class _Task(NamedTuple):
     """What is done with one row of the columns. Hashable, and holds no arrays."""
 
-    solve: Callable[..., PyTree]
-    program: Program  # computes those of its inputs that depend on the row
-    treedef: Any  # of the inputs
+    job: Job
+    inputs: _Inputs
 
     def one(self, row: list[Any], shared: Any) -> PyTree:
-        constants, known = shared
-        return self.solve(*self.treedef.unflatten(merge(known, self.program(row, constants))))
+        return self.job(self.inputs(row, shared))
 
 
-def _trace(prepare: Prepare, columns: Sequence[Any], batch_ndim: int) -> tuple[_Task, Any]:
+class _Batch(NamedTuple):
+    task: _Task
+    columns: list[Any]
+    row: list[jax.ShapeDtypeStruct]
+    shared: Any
+
+    def on_host(self) -> "_Batch":
+        columns = [devices.fetch(c) if isinstance(c, jax.Array) else c for c in self.columns]
+        return self._replace(columns=columns)
+
+    def rows(self, first: int, count: int, width: int) -> list[Any]:
+        pairs = zip(self.columns, self.row, strict=True)
+        return [chunks.take_rows(column, first, count, width, like.dtype) for column, like in pairs]
+
+
+def _trace(prepare: Prepare, row: list[Any]) -> tuple[_Task, Any]:
     """The task, and the arrays that all problems share."""
     found = []
 
     def varying(row: list[Any]) -> list[Any]:
-        solve, inputs = prepare(row)
-        leaves, treedef = jax.tree.flatten(tuple(inputs))
+        job, inputs = prepare(row)
+        leaves, treedef = jax.tree.flatten(inputs)
         # Known values go around the program, in which a new number would mean a new compilation.
-        found.append((solve, treedef, [None if is_traced(leaf) else leaf for leaf in leaves]))
+        found.append((job, treedef, [None if is_traced(leaf) else leaf for leaf in leaves]))
         return list(filter(is_traced, leaves))
 
-    row = [chunks.type_of(column, column.shape[batch_ndim:]) for column in columns]
     # The program runs inside the batch's own mesh, in place of the caller's.
     with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
         program, constants = make_program(varying, row)
-    solve, treedef, known = found.pop()
-    return _Task(solve, program, treedef), (constants, known)
+    job, treedef, known = found.pop()
+    return _Task(job, _Inputs(program, treedef)), (constants, known)
 
 
-def _in_place(
-    task: _Task, columns: list[Any], shared: Any, split: Split | None, chunk_size: int | None
-) -> PyTree:
-    size = len(columns[0])
+def _in_place(batch: _Batch, split: Split | None, chunk_size: int | None) -> PyTree:
+    task, shared, size = batch.task, batch.shared, len(batch.columns[0])
     split = split if size else None
     count = split.shares if split else 1
     width = -(-size // count) * count
-    rows = [chunks.take_rows(column, 0, width) for column in columns]
+    rows = batch.rows(0, size, width)
     solve = _compiled(task, split, chunk_size and max(1, chunk_size // count))
     output = solve(devices.scatter(rows, split), devices.replicate(shared, split))
     return output if width == size else jax.tree.map(lambda leaf: leaf[:size], output)
 
 
-def _streamed(
-    task: _Task,
-    columns: list[Any],
-    shared: Any,
-    split: Split | None,
-    chunk_size: int | None,
-    advance: Callable[[int], Any],
+def _in_turn(
+    batch: _Batch, split: Split | None, chunk_size: int | None, advance: Advance
 ) -> PyTree:
-    size = len(columns[0])
-    solve, shared = _compiled(task, split, None), devices.replicate(shared, split)
-    threads = 1 if split else min(cores.available(), size, chunk_size or size)
-    width = chunks.width(columns, chunk_size, split.shares if split else 1, threads)
+    """One chunk after another, each through the whole job."""
+    task, columns, row, shared = batch
+    size, solve = len(columns[0]), _compiled(task, split, None)
+    shared = devices.replicate(shared, split)
+    width = chunks.even_width(row, size, chunk_size, split.shares if split else 1)
     to_host = chunk_size is not None or (split is not None and split.mesh.is_multi_process)
     if width != size or to_host:
-        columns = [devices.fetch(c) if isinstance(c, jax.Array) else c for c in columns]
-    threaded = None
-    if threads > 1:
-        types = [chunks.type_of(column, (width, *column.shape[1:])) for column in columns]
-        threaded = cores.for_threads(solve, types, shared)
-
-    def solve_chunk(first: int) -> PyTree:
-        rows = [chunks.take_rows(column, first, width) for column in columns]
-        return threaded(rows, shared) if threaded else solve(devices.scatter(rows, split), shared)
-
-    if width == size and not to_host:
-        output = jax.block_until_ready(solve_chunk(0))
-        advance(size)
-        return output
-
-    def work(first: int) -> PyTree:
+        batch = batch.on_host()
+    parts = []
+    for first in range(0, size, width):
+        rows = devices.scatter(batch.rows(first, width, width), split)
         # A gather that starts early times out if one device takes far longer than another.
-        part = jax.block_until_ready(solve_chunk(first))
-        return jax.tree.map(lambda leaf: devices.fetch(leaf)[: size - first], part)
-
-    threads = threads if threaded else 1
-    parts = cores.hand_out(
-        work, range(0, size, width), threads, lambda first: advance(min(width, size - first))
-    )
+        part = jax.block_until_ready(solve(rows, shared))
+        advance(min(width, size - first))
+        if width == size and not to_host:
+            return part
+        parts.append(_head(part, size - first))
     output = jax.tree.map(chunks.join, *parts)
     return output if to_host else jax.device_put(output)
+
+
+def _in_stages(batch: _Batch, chunk_size: int | None, advance: Advance) -> PyTree:
+    """Chunks that reach a stage which is not compiled wait for that, and then go on."""
+    task, size, batch = batch.task, len(batch.columns[0]), batch.on_host()
+    shared = jax.device_put(batch.shared)
+    programs = staged(task.job, task.inputs, compiling.signature((batch.row, shared)))
+    threads = min(cores.available(), chunk_size or math.inf)
+    width = chunks.fixed_width(batch.row, size, programs.work, compiling.platform() == "cpu")
+    width = width if chunk_size is None else min(width, chunk_size // threads)
+    threads = min(threads, size) if programs.prepare(width) else 1
+    count = chunks.filled(size, width, threads)
+    waiting, parts = dict.fromkeys(range(0, size, count)), {}
+
+    def work(first: int) -> tuple[int | None, PyTree]:
+        own = min(count, size - first)
+        stage, found = programs.advance(batch.rows(first, own, width), shared, waiting[first], own)
+        return stage, _head(found, own) if stage is None else found
+
+    def done(first: int, outcome: tuple[int | None, PyTree]) -> None:
+        if outcome[0] is None:
+            parts[first] = outcome[1]
+            advance(min(count, size - first))
+
+    while True:
+        outcomes = zip(waiting, cores.hand_out(work, list(waiting), threads, done), strict=True)
+        left = {first: outcome for first, outcome in outcomes if outcome[0] is not None}
+        if not left:
+            break
+        waiting = {first: state for first, (_, state) in left.items()}
+        programs.prepare(width, {stage for stage, _ in left.values()})
+    output = jax.tree.map(chunks.join, *(parts[first] for first in sorted(parts)))
+    return (jax.device_put(output) if chunk_size is None else output).open()
+
+
+def _head(outputs: PyTree, count: int) -> PyTree:
+    """The first rows on the host. They are copied, so that the padding is freed."""
+    return jax.tree.map(lambda leaf: devices.fetch(leaf)[:count].copy(), outputs)
 
 
 @functools.lru_cache(maxsize=32)

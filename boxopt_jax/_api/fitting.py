@@ -14,7 +14,7 @@ from jax import Array
 from boxopt_jax._api import confidence as levels
 from boxopt_jax._api.inputs import Inputs, Request
 from boxopt_jax._api.observations import Comparison, Observations
-from boxopt_jax._api.units import Units, rescale
+from boxopt_jax._api.units import Units, find_units
 from boxopt_jax._core.box import Box, Sides, as_box, leaf_bounds
 from boxopt_jax._core.fit import Fit
 from boxopt_jax._core.layout import Layout, as_parameters
@@ -24,15 +24,15 @@ from boxopt_jax._core.squares import Squares
 from boxopt_jax._core.status import Status
 from boxopt_jax._core.trees import largest
 from boxopt_jax._engine import uncertainty
-from boxopt_jax._engine.implicit import differentiable
-from boxopt_jax._engine.loop import Plan, settings
+from boxopt_jax._engine.job import Job, Posed
+from boxopt_jax._engine.loop import Plan
 from boxopt_jax._engine.outcome import to_result
 from boxopt_jax._engine.profile import profile_limits
 from boxopt_jax._engine.scheduler import scheduled
-from boxopt_jax._engine.starts import from_several
 from boxopt_jax._numerics.losses import LOSSES, Terms
 from boxopt_jax._tracing import blocks, meshes
-from boxopt_jax._tracing.leaves import PyTree, Skeleton, is_float, is_numeric, is_traced, split
+from boxopt_jax._tracing.leaves import PyTree, is_float, is_numeric, is_traced
+from boxopt_jax._tracing.literals import as_data
 from boxopt_jax._tracing.program import Program, trace, trace_all
 
 _WIDEST = 2.0**40  # a robust loss whose scale is this many units of the residuals is quadratic
@@ -156,27 +156,25 @@ def _with_arguments(fun: Callable[..., Any], x: PyTree, args: tuple[Any, ...]) -
     return fun(x, *args)
 
 
-@functools.lru_cache(maxsize=128)
-def compiled_fit(options: Options, functions: Functions) -> Callable[[Arrays], Fit]:
-    """The whole fit as one jitted function. Dropping it from this cache frees its code."""
-    skeletons: list[Skeleton] = []
+@dataclasses.dataclass(frozen=True)
+class Fitting(Job):
+    """Its inputs are `Arrays`."""
 
-    @jax.jit
-    def fit(arrays: Arrays) -> list[Array]:
-        place = functions.main.placement
-        with settings(), place.in_force():
-            own = place.vary(arrays._replace(parameters=[]))  # the programs see to their own
-            arrays = meshes.plain(own._replace(parameters=arrays.parameters))
-            leaves, skeleton = split(_Cost(options, functions, arrays).fit())
-            skeletons[:] = [skeleton]
-            return meshes.plain(leaves, place.varying)
+    options: Options
+    functions: Functions
 
-    def call(arrays: Arrays) -> Fit:
-        # Leaves of the parameters that are no arrays go around jit, not through it.
-        leaves = fit(arrays)
-        return skeletons[0].fill(leaves)
+    @property
+    def plan(self) -> Plan:  # type: ignore[override]
+        return self.options.plan
 
-    return call
+    @property
+    def placement(self) -> meshes.Placement:
+        return self.functions.main.placement
+
+    def pose(self, inputs: Arrays, choices: Units | None = None) -> Posed:
+        own = self.placement.vary(inputs._replace(parameters=[]))  # the programs see to their own
+        arrays = meshes.plain(own._replace(parameters=inputs.parameters))
+        return _Cost(self.options, self.functions, arrays, choices)
 
 
 def _as_vector(residuals: PyTree) -> Array:
@@ -189,10 +187,12 @@ def _as_vector(residuals: PyTree) -> Array:
     return jnp.concatenate(parts, dtype=jnp.result_type(jnp.float32, *parts))
 
 
-class _Cost:
+class _Cost(Posed):
     """The cost of one fit, while it is traced. What does not depend on x is worked out once."""
 
-    def __init__(self, options: Options, functions: Functions, arrays: Arrays) -> None:
+    def __init__(
+        self, options: Options, functions: Functions, arrays: Arrays, units: Units | None
+    ) -> None:
         self.options, self.functions, self.arrays = options, functions, arrays
         self.layout, self.counts = functions.layout, options.loss == "poisson"
         self.data = None
@@ -201,18 +201,26 @@ class _Cost:
             self.data = Comparison.of(arrays.observations, options.omit_nan, self.counts, predicted)
         shape = jax.eval_shape(self._residuals, arrays.floats)
         self.length, dtype = shape.size, shape.dtype
-        self.points = jnp.int32(self.length) if self.data is None else self.data.points
+        self.points = as_data(self.length) if self.data is None else self.data.points
         f_scale = jnp.asarray(arrays.f_scale, dtype)
         self.level = jnp.where(f_scale > 0, f_scale, jnp.nan)  # the second argument of the loss
         if self.counts and self.data is not None:
             self.level = self.data.y.ravel()
 
-        self.units: Units | None = None
-        self.residuals = self._residuals
+        self.units, self.residuals = units, self._residuals
         # `tol`, the history and the observers speak of the user's own units.
         shown = arrays.limits.tol is not None or options.plan.history or options.plan.observer
         if np.result_type(dtype, *self.layout.dtypes) == np.float32 and not shown:
             self._rescale()
+        self._given, x0 = self._problem()
+        self.choices, given = self.units, self._given
+        self.problem, self.x0 = (given, x0) if self.units is None else self.units.shrink(given, x0)
+
+    @property
+    def takes_jacobian(self) -> bool:  # type: ignore[override]
+        objective = self.problem.objective
+        is_small = uncertainty.is_small(self.layout.size, self.length)
+        return is_small and not objective.is_constrained and objective.residual_count > 0
 
     def _residuals(self, floats: list[Array]) -> Array:
         """In the user's units. For Poisson's likelihood they are the expected counts."""
@@ -224,12 +232,17 @@ class _Cost:
     def _rescale(self) -> None:
         flat = functools.partial(self.layout.flatten, dtype=np.float32)
         pairs = zip(self.arrays.floats, self.arrays.bounds, strict=True)
-        self.units, scaled = rescale(
-            lambda x: self._residuals(self.layout.unflatten(x)),
+
+        def residuals(x: Array) -> Array:
+            return self._residuals(self.layout.unflatten(x))
+
+        self.units = self.units or find_units(
+            residuals,
             flat([jnp.clip(leaf, *sides) for leaf, sides in pairs]),
             None if self.counts else self._typical_size,
             self.options.ad_mode == "forward",
         )
+        scaled = self.units.convert(residuals)
         self.residuals = lambda floats: scaled(flat(floats))
         if not self.counts:
             self.level = jnp.minimum(self.level / self.units.residual, _WIDEST)
@@ -263,7 +276,7 @@ class _Cost:
             terms = self.terms(residuals)
             has_aux = self.functions.main.shapes[1] is not None
             aux = self._evaluate(0, floats(x))[1] if has_aux else None
-            return (jnp.sum(terms.cost), aux), Squares(residuals, terms.slope, terms.weight)
+            return (jnp.sum(terms.cost), aux), Squares(residuals, *terms[1:])
 
         def general(index: int) -> Callable[[PyTree], PyTree] | None:
             given = self.functions[1 + index] is not None
@@ -285,24 +298,15 @@ class _Cost:
         objective, parameters = request.trace(self.layout, arrays.others, ())
         return Inputs(arrays.floats, arrays.bounds, parameters, arrays.limits).flatten(objective)
 
-    def fit(self) -> Fit:
-        plan, units = self.options.plan, self.units
-        schedule = from_several(plan.starts, scheduled(plan))
-
-        @differentiable
-        def solve(problem: Problem, x0: Array) -> Run:
-            run = schedule(problem, x0)
-            return run if plan.observer is None else plan.observer.close(run)
-
-        given, x0 = self._problem()
-        problem, x0 = (given, x0) if units is None else units.shrink(given, x0)
-        run = solve(problem, x0)
+    def report(self, run: Run, factor: Array | None = None) -> Fit:
+        given, problem, units = self._given, self.problem, self.units
         result = to_result(given, run if units is None else units.restore(run), self.arrays.others)
 
         errors = interval = None
         dof = self.points - jnp.sum(given.box.lower < given.box.upper, dtype=jnp.int32)
         if self.layout.size <= uncertainty.MOST_PARAMETERS:
-            errors, dof = blocks.call(lambda: self._errors(problem, run), result.success)
+            find = functools.partial(self._errors, problem, run, factor)
+            errors, dof = blocks.call(find, result.success) if factor is None else find()
         elif run.dual is not None:
             dof += jnp.sum(run.dual.active, dtype=jnp.int32)
         if errors is not None and self.arrays.quantiles is not None:
@@ -330,9 +334,13 @@ class _Cost:
     def _variables(self) -> Any:
         return 1.0 if self.units is None else self.units.variables
 
-    def _errors(self, problem: Problem, run: Run) -> tuple[uncertainty.Errors, Array]:
+    def _errors(
+        self, problem: Problem, run: Run, factor: Array | None
+    ) -> tuple[uncertainty.Errors, Array]:
         """The errors in the user's units, and the degrees of freedom."""
-        inverse = uncertainty.inverse_information(problem, run, lambda r: self.terms(r).information)
+        inverse = uncertainty.inverse_information(
+            problem, run, lambda r: self.terms(r).information, factor
+        )
         dof, deviation = self.points - inverse.freedom, self._known_deviation
         if deviation is None:
             estimate = jnp.sqrt(2 * run.point.value / jnp.maximum(dof, 1))

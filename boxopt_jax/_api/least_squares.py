@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 
 from boxopt_jax._api.arrays import as_start, with_floats
-from boxopt_jax._api.fitting import FitRequest, Options, check_loss, compiled_fit
+from boxopt_jax._api.fitting import FitRequest, Fitting, Options, check_loss
 from boxopt_jax._api.inputs import Request, make_plan
 from boxopt_jax._core.fit import Fit
 from boxopt_jax._core.result import Result
 from boxopt_jax._core.run import Method
+from boxopt_jax._engine import eager
 from boxopt_jax._numerics.losses import LOSSES
 from boxopt_jax._tracing.leaves import PyTree, is_numeric
 
@@ -87,7 +88,8 @@ def least_squares(
         dict(enumerate(args if type(args) is tuple else (args,))),
         "args",
     )
-    return compiled_fit(Options(plan, loss, bool(absolute_sigma), ad_mode), functions)(arrays)
+    job = Fitting(Options(plan, loss, bool(absolute_sigma), ad_mode), functions)
+    return eager.solve(job, arrays)  # type: ignore[return-value]
 
 
 def _call(residuals: Callable[..., Any], x: PyTree, args: tuple[Any, ...]) -> tuple[PyTree, None]:

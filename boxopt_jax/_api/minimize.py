@@ -1,24 +1,21 @@
 """`minimize`, the one call."""
 
-import functools
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import jax
 from jax import Array
 
 from boxopt_jax._api.inputs import Inputs, Request, make_plan
 from boxopt_jax._core.objective import Objective
-from boxopt_jax._core.problem import Problem
 from boxopt_jax._core.result import Result
 from boxopt_jax._core.run import Method, Run
-from boxopt_jax._engine.implicit import differentiable
-from boxopt_jax._engine.loop import Plan, settings
+from boxopt_jax._engine import eager
+from boxopt_jax._engine.job import Job, Posed
+from boxopt_jax._engine.loop import Plan
 from boxopt_jax._engine.outcome import to_result
-from boxopt_jax._engine.scheduler import scheduled
-from boxopt_jax._engine.starts import from_several
 from boxopt_jax._tracing import meshes
-from boxopt_jax._tracing.leaves import PyTree, Skeleton, split
+from boxopt_jax._tracing.leaves import PyTree
 
 
 def minimize(
@@ -99,32 +96,28 @@ def minimize(
     )
     plan = make_plan(method, request.constrained, history, callback, progress, lanes, starts)
     objective, inputs, others = request.translate(x0, args, bounds)
-    return compiled_solve(plan, objective)(inputs, others)
+    return eager.solve(Minimization(plan, objective), (inputs, others))
 
 
-@functools.lru_cache(maxsize=128)
-def compiled_solve(plan: Plan, objective: Objective) -> Callable[[Inputs, list[Any]], Result]:
-    """The whole solve as one jitted function. Dropping it from this cache frees its code."""
-    schedule = from_several(plan.starts, scheduled(plan))
-    skeletons: list[Skeleton] = []
+@dataclasses.dataclass(frozen=True)
+class Minimization(Job):
+    """Its inputs are `Inputs`, and the arrays of `x0` that pass through."""
 
-    @differentiable
-    def solve(problem: Problem, x0: Array) -> Run:
-        run = schedule(problem, x0)
-        return run if plan.observer is None else plan.observer.close(run)
+    plan: Plan
+    objective: Objective
 
-    @jax.jit
-    def minimize(inputs: Inputs, others: list[Any]) -> list[Array]:
-        place = objective.program.placement
-        with settings(), place.in_force():
-            problem, x0 = inputs.plain(objective).flatten(objective)
-            leaves, skeleton = split(to_result(problem, solve(problem, x0), others))
-            skeletons[:] = [skeleton]
-            return meshes.plain(leaves, place.varying)
+    @property
+    def placement(self) -> meshes.Placement:
+        return self.objective.program.placement
 
-    def call(inputs: Inputs, others: list[Any]) -> Result:
-        # Leaves of the parameters that are no arrays go around jit, not through it.
-        leaves = minimize(inputs, others)
-        return skeletons[0].fill(leaves)
+    def pose(self, inputs: tuple[Inputs, list[Any]], choices: None = None) -> Posed:
+        return _Minimum(self.objective, *inputs)
 
-    return call
+
+class _Minimum(Posed):
+    def __init__(self, objective: Objective, inputs: Inputs, others: list[Any]) -> None:
+        self.problem, self.x0 = inputs.plain(objective).flatten(objective)
+        self._others = others
+
+    def report(self, run: Run, factor: Array | None = None) -> Result:
+        return to_result(self.problem, run, self._others)

@@ -8,7 +8,7 @@ from jax.sharding import Mesh
 from boxopt_jax._api.batch_axes import Batch, merge
 from boxopt_jax._api.driver import map_batch
 from boxopt_jax._api.inputs import Request, make_plan
-from boxopt_jax._api.minimize import compiled_solve
+from boxopt_jax._api.minimize import Minimization
 from boxopt_jax._core.layout import as_parameters
 from boxopt_jax._core.result import Result
 from boxopt_jax._core.run import Method
@@ -74,8 +74,8 @@ def minimize_batch(
     plan = make_plan(method, request.constrained, history, callback, lanes=lanes, starts=starts)
     batch = Batch.of((as_parameters(x0), args, bounds), in_axes)
 
-    def prepare(row: list[Any]) -> tuple[Callable[..., Result], list[Any]]:
+    def prepare(row: list[Any]) -> tuple[Minimization, PyTree]:
         objective, *inputs = request.translate(*batch.treedef.unflatten(merge(batch.leaves, row)))
-        return compiled_solve(plan, objective), inputs
+        return Minimization(plan, objective), tuple(inputs)
 
     return map_batch(prepare, batch.columns, chunk_size=chunk_size, mesh=mesh, progress=progress)

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -9,6 +10,7 @@ from boxopt_jax._core.trees import largest
 from boxopt_jax._numerics import dense
 from boxopt_jax._numerics.inverse_gram import inverse_root
 from boxopt_jax._tracing import blocks
+from boxopt_jax._tracing.literals import as_data
 
 
 class Observations(NamedTuple):
@@ -35,6 +37,14 @@ class Observations(NamedTuple):
         return y if used is None else jnp.where(used, y, jnp.mean(y, where=used))
 
 
+def compared_dtype(y: Any, predicted: Any) -> Any:
+    """That of the residuals, from the data or their dtype, and from that of the model's output."""
+    y = y if isinstance(y, Array) else jax.dtypes.canonicalize_dtype(y)
+    inexact = [y] if jnp.issubdtype(jnp.result_type(y), jnp.inexact) else []
+    with jax.numpy_dtype_promotion("standard"):
+        return jnp.result_type(jnp.float32, predicted, *inexact)
+
+
 class Comparison(NamedTuple):
     """The observations, prepared once for all evaluations. A mistake in them has become NaN."""
 
@@ -46,8 +56,7 @@ class Comparison(NamedTuple):
     @classmethod
     def of(cls, given: Observations, omit_nan: bool, counts: bool, predicted: Any) -> "Comparison":
         """`predicted` is the dtype of the model's output, and `counts` whether y must be ≥ 0."""
-        exact = not jnp.issubdtype(given.y.dtype, jnp.inexact)
-        dtype = jnp.result_type(jnp.float32, predicted, *([] if exact else [given.y]))
+        dtype = compared_dtype(given.y, predicted)
         y, used, real = given.y.astype(dtype), given.used(omit_nan), jnp.finfo(dtype).dtype
         if counts:
             y = jnp.where(y < 0, jnp.nan, y)
@@ -80,7 +89,7 @@ class Comparison(NamedTuple):
     @property
     def points(self) -> Array:
         """The number of real values that count."""
-        count = jnp.int32(self.y.size) if self.used is None else jnp.sum(self.used, dtype=jnp.int32)
+        count = as_data(self.y.size) if self.used is None else jnp.sum(self.used, dtype=jnp.int32)
         return 2 * count if jnp.iscomplexobj(self.y) else count
 
     def _weighted(self, values: Array) -> Array:

@@ -184,7 +184,9 @@ def _through_stages(plan: Plan, problem: Problem, state: State, once: bool) -> S
                 entered & (run.stage == index), stage.init(problem, run), memories[index]
             )
         limit = (state._run.stage == index).astype(int) if once else None
-        run, memories[index] = loop.drive(plan, index, problem, run, memories[index], limit)
+        run, memories[index] = loop.drive(
+            plan, stage, index, problem, (run, memories[index]), limit
+        )
     return dataclasses.replace(state, _run=run, _memories=tuple(memories))
 
 

@@ -29,6 +29,16 @@ class Units(NamedTuple):
 
     residual: Array
     variables: Array
+    ratio: Array | None = None  # of the second to the first, if the residuals are affine
+
+    def convert(self, residuals: Function) -> Function:
+        """The residuals as a function in these units."""
+        if self.ratio is None:
+            factor = 1 / self.residual
+            return lambda z: residuals(z * self.variables) * factor
+        offset, product = jax.linearize(residuals, jnp.zeros(self.ratio.shape, self.ratio.dtype))
+        offset /= self.residual
+        return lambda z: product(self.ratio * z) + offset
 
     def shrink(self, problem: Problem, x0: Array) -> tuple[Problem, Array]:
         """A box and a start that were in the user's units, in these."""
@@ -57,12 +67,12 @@ class Units(NamedTuple):
         return run._replace(point=point, dual=dual, travel=travel, first_value=first_value)
 
 
-def rescale(
+def find_units(
     residuals: Function, x0: Array, size_of: Callable[[Array], Array] | None, forward: bool
-) -> tuple[Units, Function]:
-    """Units that suit a start inside the box, and the residuals as a function in them.
+) -> Units:
+    """Units that suit a start inside the box.
 
-    `size_of(residuals(x0))` is their typical size. With None they keep their unit.
+    `size_of(residuals(x0))` is the residuals' typical size. With None they keep their unit.
     """
     x0 = lax.stop_gradient(x0)
     values = residuals(x0)
@@ -72,20 +82,20 @@ def rescale(
     columns = jnp.abs(differentiate(lambda x: jnp.sum(signs * residuals(x)))(x0))
     size, columns = lax.stop_gradient(((size_of or largest)(values), columns))
     unit = _unit(size, _RESIDUAL) if size_of else jnp.ones_like(size)
-
-    if size_of and structure.is_affine(jax.make_jaxpr(residuals)(x0)):
+    if size_of and _is_affine(residuals, x0):
         # If the parameters take the unit of the residuals too, it drops out of the Jacobian,
         # which the fits of a batch then still share.
-        offset, product = jax.linearize(residuals, jnp.zeros_like(x0))
-        own, offset = _unit(1 / columns), offset / unit
-        return Units(unit, unit * own), lambda z: product(own * z) + offset
+        own = _unit(1 / columns)
+        return Units(unit, unit * own, own)
 
     # A start of 0 or 1 may say nothing of a parameter's size, but the move that would change the
     # residuals by their own size does. That is trusted only as far as some size in the problem.
     reach = jnp.minimum(size / columns, jnp.maximum(jnp.maximum(size, largest(x0)), 1))
-    variables = _unit(jnp.maximum(jnp.abs(x0), jnp.where(columns > 0, reach, 0)))
-    factor = 1 / unit
-    return Units(unit, variables), lambda z: residuals(z * variables) * factor
+    return Units(unit, _unit(jnp.maximum(jnp.abs(x0), jnp.where(columns > 0, reach, 0))))
+
+
+def _is_affine(residuals: Function, x: Array) -> bool:
+    return structure.is_affine(jax.make_jaxpr(residuals)(x))
 
 
 def _unit(size: Array, wanted: float = 1) -> Array:

@@ -79,7 +79,7 @@ class Objective:
         else:
             assert self._recognised is not None
             value, aux, parts = self._recognised(x, *jax.tree.leaves(parameters))
-        squares = Squares(*(part.astype(self.dtype) for part in parts))
+        squares = Squares(*(part.astype(self.dtype) for part in parts if part is not None))
         return jnp.asarray(value, self.dtype), list(map(jnp.asarray, aux)), squares
 
     @property
@@ -165,6 +165,11 @@ class Objective:
     def footprint(self) -> int:
         """The number of elements in the largest array that one gradient computes."""
         return structure.footprint(self._gradient_jaxpr)
+
+    @functools.cached_property
+    def work(self) -> float:
+        """About how many elements one gradient computes."""
+        return structure.work(self._gradient_jaxpr, structure.LONG_LOOP)
 
     @property
     def may_have_band(self) -> bool:

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from boxopt_jax._core.objective import Objective, Parameters
 from boxopt_jax._core.trees import largest, when
+from boxopt_jax._tracing.literals import as_data
 
 _HESSIAN_ELEMENTS = 2**22  # the largest array that building a dense Hessian should make
 # Rounding errors of f, in double and single precision. A long sum makes hundreds, but single
@@ -121,34 +122,27 @@ class Limits(NamedTuple):
     max_evals: Array
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Problem:
-    """One problem. Every evaluation goes through it, which keeps it inside the box and counted."""
+class Setting:
+    """All of a problem but its functions. Code that takes one is compiled once for all models."""
 
-    objective: Objective = dataclasses.field(metadata={"static": True})
-    parameters: Parameters
     box: FlatBox
     limits: Limits
-    first_value: Array | None = dataclasses.field(default=None, kw_only=True)
-    """f at the start, during a step. No estimate from slopes may take a run above it."""
-    known_hessian: Array | None = dataclasses.field(default=None, kw_only=True)
-    """That of a quadratic, if it was formed before the solve."""
+    first_value: Array | None
 
     @property
     def size(self) -> int:
         """The number of variables, n."""
-        return self.objective.layout.size
+        return self.box.lower.shape[-1]
 
     @property
     def dtype(self) -> Any:
         """The dtype of x, of the value and of the gradient."""
-        return self.objective.dtype
+        return self.box.lower.dtype
 
     @property
     def eps(self) -> float:
         """The relative rounding error of the objective, which may exceed that of `dtype`."""
-        return float(jnp.finfo(self.objective.coarsest_dtype).eps)
+        raise NotImplementedError
 
     def by_precision(self, double: float, single: float) -> float:
         """The constant that suits the problem's precision."""
@@ -165,6 +159,58 @@ class Problem:
         that such a lane keeps no other waiting.
         """
         return cost <= self.limits.max_evals - (counts.nfev + counts.nhev)
+
+    def screen(self, raw: Point) -> Point:
+        """A point as the objective gave it, made free of NaN and infinite slopes."""
+        x, value, gradient, aux = raw
+        finite = jnp.isfinite(gradient)
+        harmless = finite | self.box.is_held(x, gradient) | (self.box.lower == self.box.upper)
+        usable = (value == -jnp.inf) | (jnp.all(harmless) & ~jnp.isnan(value))
+        stand_in = jnp.where(jnp.isnan(gradient), 0, jnp.sign(gradient) * _infinite_slope(gradient))
+        return Point(
+            x, jnp.where(usable, value, jnp.inf), jnp.where(finite, gradient, stand_in), aux
+        )
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Outline(Setting):
+    """A setting by itself."""
+
+    box: FlatBox
+    limits: Limits
+    first_value: Array | None
+    points: Array  # the number of residuals, if f is a sum over some
+    rounding: float = dataclasses.field(metadata={"static": True})
+
+    @property
+    def eps(self) -> float:
+        return self.rounding
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Problem(Setting):
+    """One problem. Every evaluation goes through it, which keeps it inside the box and counted."""
+
+    objective: Objective = dataclasses.field(metadata={"static": True})
+    parameters: Parameters
+    box: FlatBox
+    limits: Limits
+    first_value: Array | None = dataclasses.field(default=None, kw_only=True)
+    """f at the start, during a step. No estimate from slopes may take a run above it."""
+    known_hessian: Array | None = dataclasses.field(default=None, kw_only=True)
+    """That of a quadratic, if it was formed before the solve."""
+
+    @property
+    def eps(self) -> float:
+        return float(jnp.finfo(self.objective.coarsest_dtype).eps)
+
+    @property
+    def outline(self) -> Outline:
+        """The problem without its functions."""
+        points = as_data(self.objective.residual_count)
+        return Outline(self.box, self.limits, self.first_value, points, self.eps)
 
     def paused(self, unless: Array) -> "Problem":
         """The same problem, but affording nothing where `unless` is false."""
@@ -201,17 +247,6 @@ class Problem:
         gradient = when(taken, lambda _: complete(), jnp.zeros_like(x))
         counts = counts.add(values=~taken, gradients=taken)
         return self.screen(Point(x, value, gradient, aux)), taken, counts
-
-    def screen(self, raw: Point) -> Point:
-        """A point as the objective gave it, made free of NaN and infinite slopes."""
-        x, value, gradient, aux = raw
-        finite = jnp.isfinite(gradient)
-        harmless = finite | self.box.is_held(x, gradient) | (self.box.lower == self.box.upper)
-        usable = (value == -jnp.inf) | (jnp.all(harmless) & ~jnp.isnan(value))
-        stand_in = jnp.where(jnp.isnan(gradient), 0, jnp.sign(gradient) * _infinite_slope(gradient))
-        return Point(
-            x, jnp.where(usable, value, jnp.inf), jnp.where(finite, gradient, stand_in), aux
-        )
 
     def value(self, x: Array, counts: Counts) -> tuple[Array, Counts]:
         """The value alone at the projection of `x`, with +∞ for NaN."""
@@ -254,6 +289,13 @@ class Problem:
         matrix = self.known_hessian
         matrix = self._formed(self.curvature(point)) if matrix is None else matrix
         return matrix, counts.add(products=self.size)
+
+    def scaled_hessian(self, point: Point, units: Array) -> Array:
+        """The Hessian by x / units, whose entries may be in range where the plain ones are not."""
+        if self.known_hessian is not None:
+            return units[:, None] * self.known_hessian * units
+        product = self.curvature(point)
+        return self._formed(lambda v: units * product(units * v))
 
     def constant_hessian(self) -> Array:
         """The Hessian of a quadratic."""

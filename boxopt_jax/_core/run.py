@@ -1,11 +1,12 @@
 """The state that all methods share, and the shape of a method."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from boxopt_jax._core.problem import Counts, Point, Problem
+from boxopt_jax._core.problem import Counts, Outline, Point, Problem, Setting
 from boxopt_jax._core.result import History
 from boxopt_jax._core.status import Status
 from boxopt_jax._core.trees import dot, largest, select
@@ -85,13 +86,14 @@ class Run(NamedTuple):
             run = run._replace(best=select(moved.value <= self.best.value, moved, self.best))
         return run
 
-    def is_feasible(self, problem: Problem) -> Array:
+    def is_feasible(self, problem: Setting) -> Array:
         """Whether the point meets any general constraints, to within their tolerance."""
         if self.dual is None:
             return jnp.asarray(True)
+        assert isinstance(problem, Problem)
         return jnp.all(jnp.abs(violations(problem, self.dual.values)) <= self.dual.tolerance)
 
-    def ranked(self, problem: Problem) -> "Run":
+    def ranked(self, problem: Setting) -> "Run":
         """With constraints, the run with its point as the best, unless the old best beats it.
 
         Of two feasible points the better has the lower exact penalty function, and of any other
@@ -99,6 +101,7 @@ class Run(NamedTuple):
         """
         if self.dual is None or self.best is None or self.best_dual is None:
             return self
+        assert isinstance(problem, Problem)
         old, new = (jnp.abs(violations(problem, d.values)) for d in (self.best_dual, self.dual))
         was_feasible, feasible = jnp.all(old <= self.dual.tolerance), self.is_feasible(problem)
         rise = self.point.value - self.best.value + 2 * dot(abs(self.dual.multipliers), new - old)
@@ -117,21 +120,36 @@ class Run(NamedTuple):
         """The run in the hands of the next stage, if the condition holds."""
         return self._replace(stage=self.stage + jnp.asarray(condition, self.stage.dtype))
 
-    def optimality(self, problem: Problem) -> Array:
+    def optimality(self, problem: Setting) -> Array:
         """max |clip(x − g) − x|; with constraints, also their violation and complementarity."""
         measure = largest(problem.box.projected_gradient(self.point.x, self.slope))
         if self.dual is None:
             return measure
+        assert isinstance(problem, Problem)
         values, multipliers = self.dual.values, self.dual.multipliers
         products = jnp.where(problem.objective.is_equality, 0, multipliers * values)
         violation = jnp.maximum(largest(violations(problem, values)), largest(products))
         return jnp.maximum(measure, violation)
 
 
+class Evaluation(NamedTuple):
+    """What the model says about a point. None stands for what was not asked."""
+
+    point: Point | None = None  # as the objective gave it
+    curvature: Array | None = None
+    jacobian: Array | None = None  # for the errors of a fit; no step sees it
+
+
+Evaluator = Callable[[Problem, Point], Evaluation]
+Routine = Callable[[Problem, Run, Any], tuple[Run, Any]]
+
+
 class Stage(Generic[Memory]):
     """A pure `init` and `step`. The engine adds the stopping test, the caps and the observers.
 
-    `Memory` is a pytree of the stage's own.
+    `Memory` is a pytree of the stage's own. A stage may also come in parts, of which an eager call
+    compiles only those that it reaches. Each step is then the `turn` of one of its `evaluators`,
+    which `advance` follows, or of one of its `routines`.
     """
 
     monotone: ClassVar[bool] = True
@@ -141,7 +159,39 @@ class Stage(Generic[Memory]):
     """The part of the scheduler's default width that suits this stage."""
 
     forms_hessian: ClassVar[bool] = False
-    """Whether it calls `problem.hessian`. A first stage that does may find that prepared."""
+    """Whether it forms the Hessian. A first stage that does may find that prepared."""
+
+    concludes: bool = True
+    """Whether it can pass the default test. If not, every run goes on to the next stage."""
+
+    @property
+    def takes_squares(self) -> bool:
+        """Whether it begins with the Jacobian of a sum of squares, in place of f at the start."""
+        return False
+
+    @property
+    def evaluators(self) -> tuple[Evaluator, ...]:
+        """The model's half of a step. The cheapest comes first."""
+        return ()
+
+    @property
+    def routines(self) -> tuple[Routine, ...]:
+        """Whole steps, which see the model."""
+        return (self.step,)
+
+    def turn(self, memory: Memory) -> Any:
+        """The part that takes the next step: an index of `evaluators + routines`."""
+        return 0
+
+    def target(self, setting: Setting, run: Run, memory: Memory) -> Array:
+        """Where the next evaluation is wanted. Before the first one, that is the run's own x."""
+        raise NotImplementedError
+
+    def advance(
+        self, setting: Outline, run: Run, memory: Memory, evaluation: Evaluation
+    ) -> tuple[Run, Memory]:
+        """The other half of a step: count and judge an evaluation, and ask for the next."""
+        raise NotImplementedError
 
     def least_cost(self, problem: Problem) -> int:
         """The evaluations and products that a step may spend before it tests `problem.affords`."""
@@ -180,8 +230,15 @@ class Method:
     """Whether, without `tol`, even a slope of exactly zero is for the stages to judge."""
 
     def _stages(self, problem: Problem) -> tuple[Stage, ...]:
-        """The stages for a problem of this size and structure. Raises if it is unsuitable."""
+        """The stages for a problem of this size and structure. Raises if it is unsuitable.
+
+        Equal neighbours share their compiled code, and tell by `run.stage` which one they are.
+        """
         raise NotImplementedError
+
+    def _separate_stages(self, problem: Problem) -> tuple[Stage, ...]:
+        """The same for a caller that compiles each stage when a problem reaches it."""
+        return self._stages(problem)
 
     def _applies_default_test(self, problem: Problem) -> bool:
         """Whether the stages decide success themselves when `tol` is None."""

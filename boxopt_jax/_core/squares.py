@@ -15,3 +15,4 @@ class Squares(NamedTuple):
     residuals: Array  # r; only its derivative is used
     slopes: Array  # φ′(r)
     weights: Array  # φ″(r), or a stand-in for it that is never negative
+    information: Array | None = None  # in a fit, the curvature that the covariance assumes

@@ -42,8 +42,9 @@ _EXPLANATIONS = {
         "or start where the objective is finite."
     ),
     Status.UNBOUNDED: (
-        "the objective falls without limit inside the box. Check its sign, or add bounds that "
-        "keep x finite and away from poles."
+        "the objective falls without limit inside the box, or parameters run away together while "
+        "it nears a level that no x attains. Check its sign, add bounds that keep x finite and "
+        "away from poles, or start elsewhere."
     ),
     Status.INVALID_BOUNDS: (
         "the box is empty: a lower bound is above its upper bound, or a bound is NaN. Check the "

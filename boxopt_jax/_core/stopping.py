@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from boxopt_jax._core.problem import Counts, Problem
+from boxopt_jax._core.problem import Counts, Problem, Setting
 from boxopt_jax._core.run import Run
 from boxopt_jax._core.status import Status
 from boxopt_jax._core.trees import dot, scrambled, sums, uneven
@@ -32,13 +32,13 @@ _POLE = 1e-3  # at a minimum, a tiny move changes f by far less than this share 
 _FUTILE = 4  # a step is futile if it predicts no more than this many times the noise in f
 
 
-def sizes(problem: Problem, run: Run) -> Array:
+def sizes(problem: Setting, run: Run) -> Array:
     """|x_i|, but no more than the variable has shown, so that a far origin excuses nothing."""
     unit = jnp.minimum(1, problem.box.upper - problem.box.lower)
     return jnp.minimum(jnp.abs(run.point.x), jnp.maximum(run.reach, unit))
 
 
-def resolution(problem: Problem, run: Run, stalled: Array | bool = False) -> Array:
+def resolution(problem: Setting, run: Run, stalled: Array | bool = False) -> Array:
     """The tiny move of each variable: a share of its size, with a floor for a solution at zero.
 
     Once no step makes progress, the objective's own rounding is the limit, and the move is wider.
@@ -53,23 +53,23 @@ def resolution(problem: Problem, run: Run, stalled: Array | bool = False) -> Arr
     return tight if stalled is False else jnp.where(stalled, jnp.maximum(tight, loose), tight)
 
 
-def tiny_step(problem: Problem, run: Run, stalled: Array | bool = False) -> Array:
+def tiny_step(problem: Setting, run: Run, stalled: Array | bool = False) -> Array:
     """The longest step of each variable that does not matter."""
     return _TINY * resolution(problem, run, stalled)
 
 
-def is_tiny(problem: Problem, run: Run, step: Array, stalled: Array | bool = False) -> Array:
+def is_tiny(problem: Setting, run: Run, step: Array, stalled: Array | bool = False) -> Array:
     """Whether a step is too short to matter."""
     return jnp.all(jnp.abs(step) <= tiny_step(problem, run, stalled))
 
 
-def is_futile(problem: Problem, run: Run, reduction: Array) -> Array:
+def is_futile(problem: Setting, run: Run, reduction: Array) -> Array:
     """Whether rounding would hide this fall of f."""
     return reduction <= _FUTILE * problem.noise(run.point.value)
 
 
 def is_settled(
-    problem: Problem, run: Run, step: Array, reduction: Array, stalled: Array | bool = False
+    problem: Setting, run: Run, step: Array, reduction: Array, stalled: Array | bool = False
 ) -> Array:
     """Whether a Newton step is tiny, and the reduction that it predicts agrees.
 
@@ -79,7 +79,7 @@ def is_settled(
     return is_tiny(problem, run, step, stalled) & (minor | stalled)
 
 
-def is_pinned(problem: Problem, run: Run, move: Array) -> Array:
+def is_pinned(problem: Setting, run: Run, move: Array) -> Array:
     """The variables whose slope leads to a bound that is no further away than `move`."""
     x, gradient = run.point.x, run.point.gradient
     room = jnp.where(gradient > 0, x - problem.box.lower, problem.box.upper - x)

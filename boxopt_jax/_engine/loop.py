@@ -2,6 +2,8 @@
 
 import contextlib
 import dataclasses
+import functools
+import itertools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -9,13 +11,26 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from boxopt_jax._core.problem import Counts, Point, Problem
+from boxopt_jax._core.problem import Outline, Point, Problem, Setting
 from boxopt_jax._core.result import History
-from boxopt_jax._core.run import Dual, Method, Run, Stage, Travel
+from boxopt_jax._core.run import Evaluation, Method, Run, Stage
 from boxopt_jax._core.status import Status
-from boxopt_jax._core.trees import select
+from boxopt_jax._core.trees import select, when
 from boxopt_jax._engine.observers import Observer
+from boxopt_jax._engine.start import begin, evaluated, unevaluated
 from boxopt_jax._engine.supervision import Supervised
+
+# For double and single precision: a variable that has run this far will not come back. Beyond the
+# second, squares overflow, but a fit takes its curvatures in units in which they do not.
+_FAR, _FAR_IN_FITS = (1e50, 1e18), (1e50, 1e32)
+
+
+class Rules(NamedTuple):
+    """What the engine must know of a method to end its runs. Hashable."""
+
+    least_costs: tuple[int, ...]  # of each stage
+    tests_curvature: bool
+    far: float
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,15 +42,28 @@ class Plan:
     observer: Observer | None = None
     lanes: int | None = None
     starts: int = 1
+    only: int | None = None  # the one stage to take, of a method whose stages are compiled apart
 
     def stages(self, problem: Problem) -> tuple[Stage, ...]:
         """The method's stages, each with the default stopping test unless it brings its own."""
         if problem.size == 0:
             return ()
-        stages = self.method._stages(problem)
-        if self.method._applies_default_test(problem):
-            return stages
-        return tuple(map(Supervised, stages))
+        method = self.method
+        stages = method._stages(problem) if self.only is None else method._separate_stages(problem)
+        return stages if method._applies_default_test(problem) else tuple(map(Supervised, stages))
+
+    def passes(self, problem: Problem) -> list[tuple[Stage, range]]:
+        """The stages to take, each once, with the indices under which it runs."""
+        chosen = [(i, s) for i, s in enumerate(self.stages(problem)) if self.only in (None, i)]
+        groups = [list(group) for _, group in itertools.groupby(chosen, lambda pair: pair[1])]
+        return [(group[0][1], range(group[0][0], group[-1][0] + 1)) for group in groups]
+
+    def rules(self, problem: Problem) -> Rules:
+        """Those for this problem."""
+        stages = self.stages(problem)
+        far = _FAR_IN_FITS if stages and stages[0].takes_squares else _FAR
+        costs = tuple(stage.least_cost(problem) for stage in stages)
+        return Rules(costs, self.method._tests_curvature, problem.by_precision(*far))
 
 
 @contextlib.contextmanager
@@ -52,94 +80,39 @@ def settings() -> Iterator[None]:
         yield
 
 
-class _Attempt(NamedTuple):
-    point: Point
-    number: Array
-    again: Array
+def start(plan: Plan, problem: Problem, x0: Array, in_halves: bool = False) -> Run:
+    """The run after its first evaluation, unless the first stage makes that.
 
-
-def start(plan: Plan, problem: Problem, x0: Array) -> Run:
-    """The run after its first evaluation."""
-    box, objective = problem.box, problem.objective
-    valid = jnp.all((box.lower <= box.upper) & (box.lower < jnp.inf) & (box.upper > -jnp.inf))
-    defined = jnp.all(jnp.isfinite(box.project(x0)))
-
-    def attempt(state: _Attempt) -> _Attempt:
-        # A finite value with an infinite slope into the box, as x·ln x has at 0, is no fault of
-        # the start. A second attempt moves off the bounds.
-        x = state.point.x
-        x = problem.feasible(box.nudge(x, state.number * problem.eps**0.5 * box.unit(x)))
-        raw = Point(x, *objective.value_and_gradient(x, problem.parameters))
-        on_bound = jnp.any(~box.is_interior(x) & (box.lower < box.upper))
-        again = ~problem.screen(raw).usable & jnp.isfinite(raw.value) & on_bound
-        allowed = (state.number == 0) & (problem.limits.max_evals > 1)
-        return _Attempt(raw, state.number + 1, again & allowed)
-
-    x = jnp.where(valid, box.project(x0), x0)
-    shapes = jax.eval_shape(objective.value_and_gradient, x, problem.parameters)
-    blank = Point(x, *jax.tree.map(_blank, shapes))
-    raw, count, _ = lax.while_loop(lambda s: s.again, attempt, _Attempt(blank, jnp.int32(0), valid))
-    point = problem.screen(raw)
-    sound = valid & defined & point.usable
-    point = select(sound, point, raw._replace(value=jnp.where(defined, raw.value, jnp.nan)))
-
-    zero = jnp.int32(0)
-    record = jnp.full(plan.history, jnp.nan, problem.dtype)
-    run = Run(
-        point=point,
-        counts=Counts(count, count, zero),
-        nit=zero,
-        status=jnp.int32(Status.RUNNING),
-        stage=zero,
-        first_value=point.value,
-        travel=Travel(point.x, jnp.zeros_like(point.x)) if problem.limits.tol is None else None,
-        best=None if all(stage.monotone for stage in plan.stages(problem)) else point,
-        dual=_first_dual(problem, point.x) if objective.is_constrained else None,
-        history=History(record, record) if plan.history else None,
-    )
-    run = run.end(Status.INVALID_BOUNDS, ~valid).end(Status.NONFINITE, ~sound)
-    if run.dual is not None:
-        run = run.end(Status.NONFINITE, ~jnp.all(jnp.isfinite(run.dual.values)))
-        run = run._replace(best=point, best_dual=run.dual)
-    run = _record(problem, _judge(plan, problem, run))
+    One that takes squares does, and so does any with evaluators if the caller drives it `in_halves`.
+    """
+    stages, run = plan.stages(problem), unevaluated(problem, x0, plan.history)
+    if stages and (stages[0].takes_squares or (in_halves and stages[0].evaluators)):
+        return run
+    run = evaluated(problem, run, not all(stage.monotone for stage in stages))
+    run = _record(problem, _judge(plan.rules(problem), problem, run))
     return run if problem.size else run.end(Status.INFEASIBLE, True)
 
 
-def _blank(like: jax.ShapeDtypeStruct) -> Array:
-    if jax.dtypes.issubdtype(like.dtype, jax.dtypes.prng_key):
-        return jnp.zeros_like(like)
-    return jnp.full(
-        like.shape, jnp.nan if jnp.issubdtype(like.dtype, jnp.inexact) else 0, like.dtype
-    )
-
-
-def _first_dual(problem: Problem, x: Array) -> Dual:
-    values = problem.objective.constraints(problem.feasible(x), problem.parameters)
-    zeros, active = jnp.zeros_like(values), jnp.asarray(problem.objective.is_equality)
-    return Dual(values, zeros, jnp.zeros_like(x), active, zeros)
-
-
-def _judge(plan: Plan, problem: Problem, run: Run) -> Run:
+def _judge(rules: Rules, setting: Setting, run: Run) -> Run:
     """Apply `tol`, the signs of an unbounded objective and the caps. Success comes first."""
-    limits, point = problem.limits, run.point
+    limits, box, point = setting.limits, setting.box, run.point
     open_ = run.running | (run.status == Status.STALLED) | (run.status == Status.MAX_EVALS)
-    solved = run.optimality(problem) <= (0 if limits.tol is None else limits.tol)
-    if limits.tol is None and plan.method._tests_curvature:
-        solved &= jnp.all(problem.box.lower == problem.box.upper)
-    # A variable that has run this far, and still has no bound in its way, will not come back.
-    far = problem.by_precision(1e50, 1e18)
-    above = jnp.where((problem.box.upper == jnp.inf) & (point.gradient < 0), point.x, 0)
-    below = jnp.where((problem.box.lower == -jnp.inf) & (point.gradient > 0), point.x, 0)
-    escaped = jnp.max(jnp.maximum(above, -below), initial=0) > far
+    open_ &= point.usable
+    solved = run.optimality(setting) <= (0 if limits.tol is None else limits.tol)
+    if limits.tol is None and rules.tests_curvature:
+        solved &= jnp.all(box.lower == box.upper)
+    above = jnp.where((box.upper == jnp.inf) & (point.gradient < 0), point.x, 0)
+    below = jnp.where((box.lower == -jnp.inf) & (point.gradient > 0), point.x, 0)
+    escaped = jnp.max(jnp.maximum(above, -below), initial=0) > rules.far
     cost: Any = 1
-    for index, stage in enumerate(plan.stages(problem)):
-        if stage.least_cost(problem) > 1:
-            cost = jnp.where(is_due(run, index), stage.least_cost(problem), cost)
+    for index, least in enumerate(rules.least_costs):
+        if least > 1:
+            cost = jnp.where(is_due(run, index), least, cost)
     status = run.status
     for holds, verdict in (  # a later line overrules an earlier one
-        (~problem.affords(run.counts, cost), Status.MAX_EVALS),
+        (~setting.affords(run.counts, cost), Status.MAX_EVALS),
         (run.running & (run.nit >= limits.max_iter), Status.MAX_ITER),
-        (escaped & run.is_feasible(problem), Status.UNBOUNDED),
+        (escaped & run.is_feasible(setting), Status.UNBOUNDED),
         (solved, Status.CONVERGED),
         (point.value == -jnp.inf, Status.UNBOUNDED),
     ):
@@ -147,50 +120,139 @@ def _judge(plan: Plan, problem: Problem, run: Run) -> Run:
     return run._replace(status=status)
 
 
-def _record(problem: Problem, run: Run) -> Run:
+def _record(setting: Setting, run: Run) -> Run:
     if run.history is None:
         return run
     values, measures = run.history
     return run._replace(
         history=History(
             values.at[run.nit].set(run.point.value, mode="drop"),
-            measures.at[run.nit].set(run.optimality(problem), mode="drop"),
+            measures.at[run.nit].set(run.optimality(setting), mode="drop"),
         )
     )
 
 
-def is_due(run: Run, index: int) -> Array:
+def is_due(run: Run, index: Any) -> Array:
     """Whether stage `index` takes the run's next step."""
     return run.running & (run.stage == index)
 
 
-def step(plan: Plan, stage: Stage, problem: Problem, run: Run, memory: Any) -> tuple[Run, Any]:
-    """One step of a stage, with all that the engine adds to it."""
-    problem = dataclasses.replace(problem, first_value=run.first_value)
-    after, memory = stage.step(problem, run, memory)
-    after = _record(problem, _judge(plan, problem, after.ranked(problem)))
+def site(stage: Stage, setting: Setting, run: Run, memory: Any) -> Point:
+    """What an evaluator is given: the stage's target, and the gradient at the run's own point."""
+    return Point(stage.target(setting, run, memory), None, run.point.gradient, None)  # type: ignore[arg-type]
+
+
+def no_evaluation(stage: Stage, run: Run) -> Evaluation:
+    """Stands in for what an evaluator of this stage does not give."""
+    x, has_curvature = run.point.x, stage.takes_squares or stage.forms_hessian
+    return Evaluation(run.point, jnp.zeros(2 * x.shape, x.dtype) if has_curvature else None)
+
+
+def merged(old: Evaluation, new: Evaluation) -> Evaluation:
+    """What a step sees of `new`, with its gaps filled from `old`."""
+    return Evaluation(
+        new.point or old.point, old.curvature if new.curvature is None else new.curvature
+    )
+
+
+def advance(
+    stage: Stage, setting: Outline, run: Run, memory: Any, evaluation: Evaluation, may_begin: bool
+) -> tuple[Run, Any]:
+    """The half of a step that never sees the model. If it `may_begin`, also of the first one."""
+    proceeds = run.point.usable
+    if may_begin:
+        run = lax.cond(proceeds, lambda: run, lambda: begin(setting, run, evaluation.point))  # type: ignore[arg-type]
+        proceeds |= stage.takes_squares & run.running & run.point.usable
+    setting = dataclasses.replace(setting, first_value=run.first_value)
+    go_on = functools.partial(stage.advance, setting, run, memory, evaluation)
+    if not may_begin:
+        return go_on()
+    return lax.cond(proceeds, go_on, lambda: (run, stage.init(setting, run)))  # type: ignore[arg-type]
+
+
+def conclude(rules: Rules, setting: Setting, run: Run, after: Run, has_turned: Any) -> Run:
+    """All that the engine adds to a step from `run`. One that does nothing has stalled."""
+    after = _record(setting, _judge(rules, setting, after.ranked(setting)))
     worked = after.counts.nfev + after.counts.nhev > run.counts.nfev + run.counts.nhev
-    moved = after.nit > run.nit
-    after = after.end(Status.STALLED, ~(worked | moved | (after.stage > run.stage)))
+    changed = worked | (after.nit > run.nit) | (after.stage > run.stage) | has_turned
+    return after.end(Status.STALLED, ~changed)
+
+
+def step(
+    plan: Plan, stage: Stage, problem: Problem, run: Run, memory: Any, choice: Any = None
+) -> tuple[Run, Any]:
+    """One step of a stage.
+
+    A caller that knows more than `vmap` does gives its `choice` of part: a Python integer to leave
+    all others out, or the one evaluator that the lanes of a window are to share.
+    """
+    problem = dataclasses.replace(problem, first_value=run.first_value)
+    turn, count = stage.turn(memory), len(stage.evaluators)
+
+    def in_halves(problem: Problem, run: Run, memory: Any) -> tuple[Run, Any]:
+        at, blank = site(stage, problem, run, memory), no_evaluation(stage, run)
+        halves = [lambda own=own: merged(blank, own(problem, at)) for own in stage.evaluators]
+        evaluation = _chosen(turn if choice is None else choice, halves)
+        return advance(stage, problem.outline, run, memory, evaluation, stage.takes_squares)
+
+    parts = [(turn < count, in_halves)] if count else []
+    parts += [(turn == index, routine) for index, routine in enumerate(stage.routines, count)]
+    if isinstance(choice, int):
+        parts = [parts[bool(count) + choice - count]]
+    if len(parts) == 1:
+        after, memory = parts[0][1](problem, run, memory)
+    else:
+        after = run
+        for due, part in parts:
+            own = problem.paused(due)
+            due &= problem.affords(run.counts) | (run.running & ~run.point.usable)
+            after, memory = when(
+                due, lambda state, p=part, own=own: p(own, *state), (after, memory)
+            )  # type: ignore[misc]
+    after = conclude(plan.rules(problem), problem, run, after, stage.turn(memory) != turn)
     if plan.observer is not None:
-        after = plan.observer.report(problem, after, moved & problem.affords(run.counts))
+        moved = (after.nit > run.nit) & problem.affords(run.counts)
+        after = plan.observer.report(problem, after, moved)
     return after, memory
 
 
+def _chosen(index: Array, branches: list[Any]) -> Any:
+    """`lax.switch`, in operations that a kernel holds."""
+    if len(branches) == 1:
+        return branches[0]()
+    return lax.cond(index <= 0, branches[0], lambda: _chosen(index - 1, branches[1:]))
+
+
 def drive(
-    plan: Plan, index: int, problem: Problem, run: Run, memory: Any, limit: Array | None = None
+    plan: Plan,
+    stage: Stage,
+    index: Any,
+    problem: Problem,
+    state: tuple[Run, Any],
+    limit: Array | None = None,
+    routine: int | None = None,
 ) -> tuple[Run, Any]:
-    """Step until the run ends or leaves stage `index`, or at most `limit` times."""
-    stage = plan.stages(problem)[index]
+    """Step until the run ends or leaves stage `index`.
+
+    It also stops after `limit` steps, and when it is no longer the turn of `routine`.
+    """
 
     def unfinished(state: tuple[Run, Any, Any]) -> Array:
-        return is_due(state[0], index) & (True if limit is None else state[2] > 0)
+        due = is_due(state[0], index) & (True if limit is None else state[2] > 0)
+        return due & (True if routine is None else stage.turn(state[1]) == routine)
 
-    def advance(state: tuple[Run, Any, Any]) -> tuple[Run, Any, Any]:
-        run, memory = step(plan, stage, problem.paused(unfinished(state)), *state[:2])
+    def once(state: tuple[Run, Any, Any]) -> tuple[Run, Any, Any]:
+        run, memory = step(plan, stage, problem.paused(unfinished(state)), *state[:2], routine)
         return run, memory, None if limit is None else state[2] - 1
 
-    return lax.while_loop(unfinished, advance, (run, memory, limit))[:2]
+    return lax.while_loop(unfinished, once, (*state, limit))[:2]
+
+
+def for_each(indices: range, change: Any, state: Any) -> Any:
+    """`change(index, state)` for each index, compiled once."""
+    if len(indices) == 1:
+        return change(indices[0], state)
+    return lax.fori_loop(jnp.int32(indices.start), jnp.int32(indices.stop), change, state)
 
 
 def finish(run: Run) -> Run:
@@ -204,9 +266,13 @@ def finish(run: Run) -> Run:
     return run._replace(point=point, dual=dual, best=None, best_dual=None)
 
 
-def solve(plan: Plan, problem: Problem, x0: Array) -> Run:
-    """Solve one problem."""
-    run = start(plan, problem, x0)
-    for index, stage in enumerate(plan.stages(problem)):
-        run, _ = drive(plan, index, problem, run, stage.init(problem, run))
-    return finish(run)
+def solve(plan: Plan, problem: Problem, x0: Array | Run) -> Run:
+    """Solve one problem, or take it through the plan's `only` stage. A later one takes a run."""
+    run = x0 if isinstance(x0, Run) else start(plan, problem, x0)
+    for stage, indices in plan.passes(problem):
+
+        def through(index: Any, run: Run, stage: Stage = stage) -> Run:
+            return drive(plan, stage, index, problem, (run, stage.init(problem, run)))[0]
+
+        run = for_each(indices, through, run)
+    return finish(run) if plan.only is None else run

@@ -57,9 +57,7 @@ class Observer:
             def on_host(moved: Any, leaves: list[Any]) -> np.ndarray:
                 if not moved:  # under vmap, both branches run
                     return np.asarray(False)
-                return np.asarray(
-                    self._notify(jax.tree.unflatten(treedef, map(np.asarray, leaves)))
-                )
+                return np.asarray(self.notify(jax.tree.unflatten(treedef, map(np.asarray, leaves))))
 
             answer = jax.ShapeDtypeStruct((), jnp.bool_)
             return jax.pure_callback(on_host, answer, moved, leaves, vmap_method="sequential")
@@ -80,7 +78,12 @@ class Observer:
         status = jax.pure_callback(on_host, like, run.status, vmap_method="expand_dims")
         return run._replace(status=status)
 
-    def _notify(self, result: Result) -> bool:
+    def end(self) -> None:
+        """Close the bar, from the host."""
+        self._bar.close()
+
+    def notify(self, result: Result) -> bool:
+        """Report one iteration, on the host. Returns whether the run is to stop."""
         if self.progress:
             self._bar.update(result)
         try:

@@ -112,16 +112,17 @@ def _solve_batch(plan: Plan, batch: _Batch) -> Run:
         jax.ShapeDtypeStruct(leaf.shape[sum(axes) :], leaf.dtype, weak_type=leaf.weak_type)
         for leaf, axes in ((jax.typeof(leaf), axes) for leaf, axes in pairs)
     )
-    total = math.prod(batch.shape)
-    start = jax.jit(functools.partial(loop.start, plan))
+    total, resumes = math.prod(batch.shape), isinstance(x0, Run)
+    start = jax.jit(lambda problem, x0: x0 if resumes else loop.start(plan, problem, x0))
     table = Table.blank(jax.eval_shape(start, example, x0), total)
     if total:
         width = default_lanes(jax.default_backend(), example.objective.footprint)
         table = _start_all(start, batch, table, min(total, plan.lanes or width))
-        for index, stage in enumerate(plan.stages(example)):
-            lanes = plan.lanes or max(1, int(width * stage.lane_share))
-            table = _drain(plan, index, stage, batch, table, min(total, lanes))
-    runs = jax.vmap(loop.finish)(table.read())
+        for stage, indices in plan.passes(example):
+            lanes = min(total, plan.lanes or max(1, int(width * stage.lane_share)))
+            drain = functools.partial(_drain, plan, stage, batch, lanes)
+            table = loop.for_each(indices, drain, table)
+    runs = jax.vmap(loop.finish)(table.read()) if plan.only is None else table.read()
     return jax.tree.map(lambda leaf: leaf.reshape(*batch.shape, *leaf.shape[1:]), runs)
 
 
@@ -146,10 +147,12 @@ class _Window(NamedTuple):
     memory: Any
 
 
-def _drain(plan: Plan, index: int, stage: Stage, batch: _Batch, table: Table, lanes: int) -> Table:
+def _drain(plan: Plan, stage: Stage, batch: _Batch, lanes: int, index: Any, table: Table) -> Table:
     """Take every problem that is due through stage `index`."""
     total = math.prod(batch.shape)
-    if index == 0:  # nearly all are due, and the others leave their lanes at once
+    if (
+        isinstance(index, int) and index == 0
+    ):  # nearly all are due, and the others leave their lanes at once
         queue, waiting = jnp.arange(total, dtype=jnp.int32), jnp.int32(total)
     else:
         queue = jnp.arange(total, dtype=jnp.int32)
@@ -159,10 +162,24 @@ def _drain(plan: Plan, index: int, stage: Stage, batch: _Batch, table: Table, la
     def enter(problem: Problem, _: Array, run: Run, memory: Any, fresh: Array) -> Any:
         return select(fresh, stage.init(problem, run), memory)
 
-    def step(problem: Problem, _: Array, run: Run, memory: Any, busy: Array) -> Any:
-        after, memory = loop.step(plan, stage, problem.paused(busy), run, memory)
-        # An idle lane keeps its run. Its memory may decay, since the next problem replaces it.
-        return select(busy, after, run), memory, busy & loop.is_due(after, index)
+    def step(own: Any, state: tuple[Run, Any, Array]) -> tuple[Run, Any, Array]:
+        # Lanes that want a dear evaluator wait until none wants a cheaper one, and then share it.
+        choice, count, busy = None, len(stage.evaluators), state[2]
+        if count > 1:
+            choice = jnp.min(jax.vmap(stage.turn)(state[1]), where=busy, initial=count - 1)
+
+        def one(problem: Problem, _: Array, run: Run, memory: Any, busy: Array) -> Any:
+            turn = stage.turn(memory)
+            moves = busy if choice is None else busy & ((turn == choice) | (turn >= count))
+            after, new = loop.step(plan, stage, problem.paused(moves), run, memory, choice)
+            # The memory of an idle lane may decay, since the next problem replaces it.
+            run, memory = (
+                select(moves, after, run),
+                new if count < 2 else select(moves, new, memory),
+            )
+            return run, memory, busy & loop.is_due(run, index)
+
+        return batch.each(one, own, *state, lanes=lanes)
 
     def refill_and_step(window: _Window) -> _Window:
         rank = jnp.cumsum(~window.busy, dtype=jnp.int32)
@@ -176,7 +193,7 @@ def _drain(plan: Plan, index: int, stage: Stage, batch: _Batch, table: Table, la
         enough = jnp.where(served < waiting, lanes - max(1, lanes // _IDLE_SHARE), 0)
         run, memory, busy = lax.while_loop(
             lambda state: jnp.sum(state[2], dtype=jnp.int32) > enough,
-            lambda state: batch.each(step, own, *state, lanes=lanes),
+            functools.partial(step, own),
             (run, memory, occupied),
         )
         table = window.table.write(jnp.where(occupied, holds, total), run)

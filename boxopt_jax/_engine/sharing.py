@@ -16,8 +16,8 @@ def with_hessian(
     plan: Plan, solve: Callable[[Problem, Array], Run], problem: Problem, x0: Array
 ) -> Run:
     """`solve`, given the `known_hessian` if the method would begin by forming that."""
-    stages = plan.stages(problem)
-    if not (stages and stages[0].forms_hessian and problem.objective.is_quadratic):
+    passes = plan.passes(problem)
+    if not (passes and passes[0][0].forms_hessian and problem.objective.is_quadratic):
         return solve(problem, x0)
     leaves, treedef = jax.tree.flatten((problem, x0))
 

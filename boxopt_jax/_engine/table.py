@@ -1,4 +1,4 @@
-"""The runs of a whole batch, packed so that moving some to or from the lanes takes few kernels."""
+"""Many small arrays as a few vectors, which take fewer kernels to move and fewer buffers to pass."""
 
 import dataclasses
 import math
@@ -13,35 +13,57 @@ from boxopt_jax._tracing.leaves import PyTree
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Table:
-    """A row for each problem, in one matrix for each dtype."""
+class Packed:
+    """A pytree in one vector for each dtype."""
 
-    matrices: dict[str, Array]
+    vectors: list[Array]
     treedef: Any = dataclasses.field(metadata={"static": True})
-    types: tuple[jax.ShapeDtypeStruct, ...] = dataclasses.field(metadata={"static": True})
+    places: tuple[tuple[int, tuple[int, ...], Any], ...] = dataclasses.field(
+        metadata={"static": True}
+    )  # of each leaf: its vector, shape and dtype
+
+    @classmethod
+    def of(cls, tree: PyTree, most: float = math.inf) -> "Packed":
+        """A leaf of more than `most` elements is a vector by itself, so that it is not copied."""
+        leaves, treedef = jax.tree.flatten(tree)
+        groups: dict[Any, list[Array]] = {}
+        places = []
+        for number, leaf in enumerate(map(jnp.asarray, leaves)):
+            held = leaf.astype(jnp.int32) if leaf.dtype == bool else leaf
+            key = number if leaf.size > most else str(held.dtype)
+            groups.setdefault(key, []).append(lax.reshape(held, (held.size,)))
+            places.append((list(groups).index(key), leaf.shape, leaf.dtype))
+        return cls([lax.concatenate(group, 0) for group in groups.values()], treedef, tuple(places))
+
+    def unpack(self) -> PyTree:
+        """The pytree."""
+        ends, leaves = [0] * len(self.vectors), []
+        for index, shape, dtype in self.places:
+            first, ends[index] = ends[index], ends[index] + math.prod(shape)
+            leaf = lax.reshape(lax.slice_in_dim(self.vectors[index], first, ends[index]), shape)
+            leaves.append(leaf.astype(bool) if dtype == bool else leaf)
+        return self.treedef.unflatten(leaves)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Table:
+    """The runs of a whole batch: a packed row for each problem."""
+
+    rows: Packed
 
     @classmethod
     def blank(cls, row: PyTree, count: int) -> "Table":
         """`count` rows of zeros, with the shapes and dtypes of `row`."""
-        types, treedef = jax.tree.flatten(row)
-        matrices = {
-            str(dtype): jnp.zeros((count, sum(t.size for t in types if t.dtype == dtype)), dtype)
-            for dtype in dict.fromkeys(t.dtype for t in types)
-        }
-        return cls(matrices, treedef, tuple(types))
+        types = jax.eval_shape(Packed.of, row)
+        return cls(jax.tree.map(lambda like: jnp.zeros((count, *like.shape), like.dtype), types))
 
     def read(self, rows: Array | None = None) -> PyTree:
         """These rows, or all, as a pytree with a leading axis."""
-        rest = {
-            name: matrix if rows is None else matrix.at[rows].get(mode="promise_in_bounds")
-            for name, matrix in self.matrices.items()
-        }
-        leaves = []
-        for like in self.types:
-            matrix, width = rest[str(like.dtype)], math.prod(like.shape)
-            leaves.append(matrix[:, :width].reshape(len(matrix), *like.shape))
-            rest[str(like.dtype)] = matrix[:, width:]
-        return self.treedef.unflatten(leaves)
+        chosen = self.rows
+        if rows is not None:
+            chosen = jax.tree.map(lambda all_: all_.at[rows].get(mode="promise_in_bounds"), chosen)
+        return jax.vmap(Packed.unpack)(chosen)
 
     def write(self, rows: Array, values: PyTree) -> "Table":
         """The table with these rows replaced. A row past the end is dropped."""
@@ -52,9 +74,4 @@ class Table:
         return self._merge(values, lambda a, b: lax.dynamic_update_slice_in_dim(a, b, first, 0))
 
     def _merge(self, values: PyTree, put: Any) -> "Table":
-        columns = [leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(values)]
-        matrices = {
-            name: put(old, jnp.concatenate([c for c in columns if str(c.dtype) == name], axis=1))
-            for name, old in self.matrices.items()
-        }
-        return dataclasses.replace(self, matrices=matrices)
+        return Table(jax.tree.map(put, self.rows, jax.vmap(Packed.of)(values)))

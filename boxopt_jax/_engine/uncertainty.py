@@ -10,6 +10,7 @@ from jax import Array, lax
 from boxopt_jax._core.problem import Problem
 from boxopt_jax._core.run import Run
 from boxopt_jax._core.status import Status
+from boxopt_jax._methods.auto.curvature import units
 from boxopt_jax._numerics import dense, inverse_gram
 from boxopt_jax._numerics.inverse_gram import Inverse
 from boxopt_jax._tracing import structure
@@ -21,15 +22,34 @@ _IN_MEMORY = 2**26  # entries of a Jacobian that may be stored
 Function = Callable[[Array], Array]
 
 
+def is_small(size: int, points: int) -> bool:
+    """Whether a Jacobian is factored in array code."""
+    return dense.is_small(size) and 0 < size * points <= _IN_CACHE
+
+
 def inverse_information(
-    problem: Problem, run: Run, information: Callable[[Array], Array]
+    problem: Problem, run: Run, information: Function, factor: Array | None = None
 ) -> Inverse:
     """(Jᵀ W J)⁻¹ on the variables that are not fixed, along the active constraints.
 
-    W holds the positive part of `information(residuals)`.
+    W holds the positive part of `information(residuals)`. A `factor` R stands in for J, where
+    RᵀR is JᵀWJ in the units of `curvature`.
     """
+    free, unit = problem.box.lower < problem.box.upper, units(lax.stop_gradient(run.point.x))
+    if factor is None and problem.objective.is_quadratic:
+        unit = jnp.ones(unit.shape, unit.dtype)  # so that a batch still shares its Jacobian
+    if factor is None:
+        inverse = _from_model(problem, run, information, free, unit)
+    else:
+        inverse = inverse_gram.from_columns(factor.T, free, None, problem.eps)
+    return inverse._replace(scale=inverse.scale * unit)
+
+
+def _from_model(
+    problem: Problem, run: Run, information: Function, free: Array, unit: Array
+) -> Inverse:
     objective, parameters, x = problem.objective, problem.parameters, run.point.x
-    free, identity = problem.box.lower < problem.box.upper, jnp.eye(len(x), dtype=x.dtype)
+    identity = jnp.eye(len(x), dtype=x.dtype)
 
     def residuals(x: Array) -> Array:
         squares = objective.program(objective.layout.unflatten(x), parameters.objective)[3]
@@ -41,10 +61,10 @@ def inverse_information(
     normals = None
     if run.dual is not None:
         along = linearize(lambda x: objective.constraints(x, parameters), x)[1]
-        normals = jnp.where(run.dual.active, jax.vmap(along)(identity), 0).T
+        normals = jnp.where(run.dual.active, jax.vmap(along)(identity * unit), 0).T
 
     def column(direction: Array) -> Array:
-        return roots * push(direction)
+        return roots * push(unit * direction)
 
     entries, together = len(x) * len(values), max(1, _IN_MEMORY // (8 * objective.footprint))
     if entries > _IN_MEMORY and not objective.forward:
@@ -60,7 +80,7 @@ def inverse_information(
         columns = jax.vmap(column)(identity)
     else:
         columns = lax.map(column, identity, batch_size=together)
-    if dense.is_small(len(x)) and entries <= _IN_CACHE:
+    if is_small(len(x), len(values)):
         return inverse_gram.from_columns(columns, free, normals, problem.eps)
 
     def gram(rows: Array | None) -> Array:
@@ -86,12 +106,12 @@ class Errors(NamedTuple):
     stderr: Array
 
 
-def errors(inverse: Inverse, deviation: Array, units: Array | float, status: Array) -> Errors:
-    """The errors of `units` times x, where one residual has the standard `deviation`."""
+def errors(inverse: Inverse, deviation: Array, unit: Array | float, status: Array) -> Errors:
+    """The errors of `unit` times x, where one residual has the standard `deviation`."""
     matrix, scale, undetermined, _ = inverse
     unknown = undetermined | ((deviation == jnp.inf) & (scale > 0))
     known = ~unknown & (scale > 0)
-    factor = jnp.where(known, jnp.where(deviation == jnp.inf, 0, deviation) * scale * units, 0)
+    factor = jnp.where(known, jnp.where(deviation == jnp.inf, 0, deviation) * scale * unit, 0)
     diagonal = jnp.eye(len(scale), dtype=bool)
     variances = jnp.sum(jnp.where(diagonal, matrix, 0), axis=0)
     stderr = factor * jnp.where(

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import jax.scipy.linalg as linalg
 from jax import Array, lax
 
-from boxopt_jax._core.problem import Point, Problem
+from boxopt_jax._core.problem import Point, Problem, Setting
 from boxopt_jax._core.trees import dot, largest
 from boxopt_jax._numerics import dense
 from boxopt_jax._numerics.limited_memory import Pairs
@@ -153,7 +153,7 @@ def _inverse_root(matrix: Array, identity: Array) -> Array:
     return linalg.solve_triangular(jnp.linalg.cholesky(matrix), identity, lower=True)
 
 
-def first_scale(problem: Problem, point: Point) -> Array:
+def first_scale(problem: Setting, point: Point) -> Array:
     """A θ for when no curvature is known: ‖g/θ‖ is one, or less in a small box, or more far out."""
     box = problem.box
     gradient = jnp.where(box.is_held(point.x, point.gradient), 0, point.gradient)

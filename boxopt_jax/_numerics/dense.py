@@ -5,6 +5,7 @@ every thread of the pool waits for it. A small matrix is solved by array code th
 the lanes, and a larger one by LAPACK, one problem after another.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -90,16 +91,17 @@ def _cholesky_solve(matrix: Array, rhs: Array) -> tuple[Array, Array]:
 
 def _eliminate(matrix: Array, rhs: Array) -> tuple[Array, Array]:
     """Gauss-Jordan elimination on the diagonal, whose pivots are those of Cholesky."""
-    index = jnp.arange(len(rhs))
+    index = jnp.arange(len(rhs), dtype=jnp.int32)
 
-    def clear(k: Array, table: Array) -> Array:
-        row = table[k]
-        return table - jnp.where(index == k, 0, table[:, k] / row[k])[:, None] * row
+    def clear(table: Array, k: Array) -> tuple[Array, Array]:
+        take = functools.partial(lax.dynamic_index_in_dim, index=k, allow_negative_indices=False)
+        row = take(table, axis=0)
+        pivot = take(row, axis=1)
+        return table - jnp.where(index[:, None] == k, 0, take(table, axis=1) / pivot) * row, pivot
 
-    table = lax.fori_loop(0, len(rhs), clear, jnp.column_stack([matrix, rhs]))
-    pivots = jnp.sum(jnp.where(index[:, None] == index, table[:, :-1], 0), axis=1)
-    solution = table[:, -1] / pivots
-    return solution, jnp.all((pivots > 0) & jnp.isfinite(solution))
+    table, pivots = lax.scan(clear, jnp.column_stack([matrix, rhs]), index)
+    solution = table[:, -1] / pivots.ravel()
+    return solution, jnp.all((pivots.ravel() > 0) & jnp.isfinite(solution))
 
 
 def _eliminate_unrolled(matrix: Array, rhs: Array) -> tuple[Array, Array]:

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from boxopt_jax._core.problem import Point, Problem
+from boxopt_jax._core.problem import Point, Setting
 from boxopt_jax._core.trees import dot, largest
 
 _PATIENCE = 25  # Newton iterations, which would take any convergent run far below rounding
 
 
-def decrease(problem: Problem, start: Point, trial: Point) -> Array:
+def decrease(problem: Setting, start: Point, trial: Point) -> Array:
     """f(start) − f(trial), taken from the slopes at both ends if it is within rounding.
 
     The trapezoid rule is exact for a quadratic, and an offset of f does not disturb it. The result
@@ -21,7 +21,7 @@ def decrease(problem: Problem, start: Point, trial: Point) -> Array:
     return decrease_from(problem, start.value, trial.value, by_slope)
 
 
-def decrease_from(problem: Problem, before: Array, after: Array, by_slope: Array) -> Array:
+def decrease_from(problem: Setting, before: Array, after: Array, by_slope: Array) -> Array:
     """`decrease`, for a caller that has the estimate from the slopes at hand."""
     hidden = jnp.abs(before - after) <= problem.noise(before)
     if problem.first_value is not None:  # or a gradient of the wrong sign would creep uphill
@@ -29,7 +29,7 @@ def decrease_from(problem: Problem, before: Array, after: Array, by_slope: Array
     return jnp.where(hidden, by_slope, before - after)
 
 
-def newton_decrease(problem: Problem, start: Point, trial: Point) -> Array:
+def newton_decrease(problem: Setting, start: Point, trial: Point) -> Array:
     """As `decrease`, but also for an f whose terms cancel, so that its noise exceeds its size.
 
     Over a very short step that clearly flattens the slope, the slopes are the better witness.

@@ -60,7 +60,9 @@ def fits(jaxpr: Any) -> bool:
 
     def is_known(eqn: Any) -> bool:
         name, atoms = eqn.primitive.name, [*eqn.invars, *eqn.outvars]
-        small = all(map(is_small, atoms)) and (name != "dot_general" or _terms(eqn) <= _LARGEST)
+        small = all(map(is_small, atoms)) and (
+            name != "dot_general" or structure.multiplications(eqn) <= _LARGEST
+        )
         return name in PRIMITIVES and small
 
     inputs_fit = all(is_small(v) and v.aval.size for v in [*jaxpr.constvars, *jaxpr.invars])
@@ -131,12 +133,6 @@ def _adapt(eqn: Any) -> Any:
     if name in _COSTLY and eqn.outvars[0].aval.ndim == 1 and eqn.outvars[0].aval.size in _UNROLLED:
         return structure.replace(eqn, functools.partial(_apart, eqn))
     return eqn
-
-
-def _terms(eqn: Any) -> int:
-    """The number of multiplications in a `dot_general`."""
-    (summed, _), _ = eqn.params["dimension_numbers"]
-    return eqn.outvars[0].aval.size * math.prod(eqn.invars[0].aval.shape[axis] for axis in summed)
 
 
 def _contract(eqn: Any, *operands: Array) -> Array:

@@ -1,5 +1,6 @@
 """Which leaves of a pytree JAX can trace, and how to set the others aside."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -70,3 +71,16 @@ def split(tree: PyTree, take: Callable[[Any], bool] = is_array) -> tuple[list[An
     constants = tuple(None if take(leaf) else _Constant(leaf) for leaf in leaves)
     taken = [leaf for leaf, constant in zip(leaves, constants, strict=True) if constant is None]
     return taken, Skeleton(treedef, constants)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Sealed:
+    """A pytree whose leaves that are no arrays have become static, so that `jit` can return it."""
+
+    arrays: list[Any]
+    skeleton: Skeleton = dataclasses.field(metadata={"static": True})
+
+    def open(self) -> PyTree:
+        """The pytree."""
+        return self.skeleton.fill(self.arrays)

@@ -61,6 +61,11 @@ def unpack(vectors: Sequence[Any]) -> list[Any]:
     return [lax.index_in_dim(v, k, keepdims=False) for v in vectors for k in range(len(v))]
 
 
+def as_data(count: int) -> jax.Array:
+    """A number that is no literal of the program, so that programs differ less."""
+    return lax.squeeze(np.array([count], np.int32), (0,))
+
+
 def _is_number(atom: Any) -> bool:
     aval = atom.aval
     return isinstance(atom, core.Literal) and not aval.shape and aval.dtype.kind in "fi"

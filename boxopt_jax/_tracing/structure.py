@@ -17,6 +17,7 @@ LINEAR = frozenset({
     "tile", "transpose", "unstack", "cast_mesh_type", "pvary",
 })  # fmt: skip
 _PRODUCTS = frozenset({"conv_general_dilated", "dot_general", "mul"})
+LONG_LOOP = 1000  # the trips assumed for a loop in a model, such as that of an ODE solver
 _LARGE = 32  # rows and columns of a matrix that is more than a small block
 _NEARLY_SQUARE = 8  # a matrix of differences loses a row for each order
 
@@ -106,6 +107,28 @@ def footprint(jaxpr: Any) -> int:
     """The number of elements in the largest array that is computed."""
     shapes = (getattr(v.aval, "shape", ()) for eqn in equations(jaxpr) for v in eqn.outvars)
     return max(map(math.prod, shapes), default=1)
+
+
+def work(jaxpr: Any, trips: float) -> float:
+    """About how many elements it computes, if a loop of unknown length takes so many `trips`."""
+
+    def one(eqn: Any) -> float:
+        name, inner = eqn.primitive.name, list(core.jaxprs_in_params(eqn.params))
+        if inner and not name.startswith(("reduce", "scatter")):
+            repeats = trips if name == "while" else eqn.params.get("length", 1)
+            return repeats * sum(work(own, trips) for own in inner)
+        if name == "dot_general":
+            return multiplications(eqn)
+        atoms = eqn.invars if name.startswith("reduce") else eqn.outvars
+        return sum(math.prod(getattr(atom.aval, "shape", ())) for atom in atoms)
+
+    return sum(map(one, jaxpr.eqns))
+
+
+def multiplications(eqn: Any) -> int:
+    """Those of a `dot_general`."""
+    (summed, _), _ = eqn.params["dimension_numbers"]
+    return eqn.outvars[0].aval.size * math.prod(eqn.invars[0].aval.shape[axis] for axis in summed)
 
 
 def has_dense_product(jaxpr: Any) -> bool:

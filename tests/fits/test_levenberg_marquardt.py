@@ -78,4 +78,5 @@ def test_linear_fits_agree_with_nnls_whether_or_not_they_share_their_matrix(shar
     inputs = designs[0] if shared else designs, data
     expected = [scipy.optimize.nnls(a, y)[0] for a, y in zip(designs, data, strict=True)]
     np.testing.assert_allclose(jax.jit(batch)(*inputs), expected, atol=1e-12)
-    assert "tensor<9x4x4xf64>" not in jax.jit(batch).lower(*inputs).as_text() or not shared
+    # Shared or not, the Hessians of the whole batch are never stored.
+    assert "tensor<9x4x4xf64>" not in jax.jit(batch).lower(*inputs).as_text()

@@ -113,11 +113,12 @@ def test_the_origin_of_x_changes_nothing(width, dtype):
 
 def test_the_floor_of_a_valley_is_found_or_the_run_fails(dtype):
     weights = 0.3 ** np.arange(10)
-    loss = lambda x: -jnp.sum(weights * jnp.log(x)) + 2e6 * (jnp.sum(x) - 20) ** 2
-    result = bx.minimize(loss, np.full(10, 20.0), bounds=(0, 20))
-    assert result.success or dtype == np.float32
-    if result.success:
-        np.testing.assert_allclose(result.x, 20 * weights / weights.sum(), rtol=5e-3)
+    loss = lambda x, wall: -jnp.sum(weights * jnp.log(x)) + wall * (jnp.sum(x) - 20) ** 2
+    for wall in (20.0, 2e6):
+        result = bx.minimize(loss, np.full(10, 20.0), (wall,), bounds=(0, 20))
+        assert result.success or (dtype == np.float32 and wall > 20)
+        if result.success:
+            np.testing.assert_allclose(result.x, 20 * weights / weights.sum(), rtol=5e-3)
 
 
 def test_a_direction_without_effect_is_not_followed(dtype):
@@ -214,3 +215,48 @@ def test_a_singular_branch_that_is_not_taken_does_no_harm(n, dtype):
 
     (mean, success), (slope, _) = jax.jvp(solve, (2.0,), (1.0,))
     assert success and (mean, slope) == pytest.approx((2, 1), rel=1e-3)
+
+
+def as_fit(model, x, y, start, **options):
+    return bx.curve_fit(model, x, y, start, **options)
+
+
+def as_squares(model, x, y, start, **options):
+    return bx.minimize(lambda p, x, y: jnp.sum((model(x, p) - y) ** 2), start, (x, y), **options)
+
+
+ENTRIES = pytest.mark.parametrize("entry", [as_fit, as_squares])
+
+
+@ENTRIES
+def test_parameters_that_run_away_together_are_no_success(entry, dtype):
+    x, box = np.linspace(0.02, 0.4, 15), bx.Box([-INF, -INF, -4], [INF, INF, 4])
+    power = lambda x, p: p[0] + p[1] * x ** p[2]
+    for rate, height, floor in ((11, 4, 0.6), (20, 2, 3)):
+        y = height * np.exp(-rate * x) + floor
+        result = entry(power, x, y, np.ones(3), bounds=box)
+        assert result.status == bx.Status.UNBOUNDED and "run away together" in result.message
+        result = entry(power, x, y, np.array([0, 1, -0.5]), bounds=box)
+        assert result.success and result.x[2] < 0
+
+
+@ENTRIES
+def test_a_factor_whose_curvature_is_beyond_single_precision_is_found(entry, dtype):
+    kelvin = np.linspace(290, 330, 9)
+    noise = 1 + 0.01 * np.random.default_rng(0).normal(size=9)
+    rates = np.exp(-1.2e5 / 8.314 * (1 / kelvin - 1 / 310)) * noise
+    result = entry(lambda t, p: p[0] * jnp.exp(-p[1] / (8.314 * t)), kelvin, rates, [1e6, 4e4])
+    centred = lambda t, level, energy: np.exp(level - energy / 8.314 * (1 / t - 1 / 310))
+    (_, energy), covariance = scipy.optimize.curve_fit(centred, kelvin, rates, [0, 1e5])
+    assert result.success and abs(result.x[1] - energy) < 0.1 * covariance[1, 1] ** 0.5
+    if entry is as_fit:
+        assert result.stderr[1] == pytest.approx(covariance[1, 1] ** 0.5, rel=0.01)
+
+
+@ENTRIES
+def test_a_line_that_its_start_dwarfs_is_fitted(entry):
+    x, truth = np.linspace(-5, 5, 50), np.array([1e-30, 0.7, 1.3])
+    line = lambda x, p: p[0] * jnp.exp(-0.5 * ((x - p[1]) / p[2]) ** 2)
+    result = entry(line, x, line(x, truth), [1.0, 0, 1])
+    assert result.success
+    np.testing.assert_allclose(result.x, truth, rtol=1e-7)

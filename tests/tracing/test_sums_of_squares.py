@@ -6,7 +6,7 @@ import numpy as np
 import optax
 import pytest
 
-from boxopt_jax._numerics import gauss_newton
+from boxopt_jax._methods.auto import curvature
 from boxopt_jax._tracing.columns import sparse_columns
 from tests.flat_problems import flat_problem
 
@@ -37,9 +37,9 @@ SPELLINGS = {  # each with the weights of ½ Σ w r²
 @pytest.mark.parametrize("name", SPELLINGS)
 def test_each_spelling_gives_the_gauss_newton_matrix(name):
     fun, weights = SPELLINGS[name]
-    problem, point, counts = flat_problem(fun, X)
+    problem, point, _ = flat_problem(fun, X)
     assert problem.objective.residual_count == len(T)
-    found, matrix, _ = jax.jit(gauss_newton.evaluate)(problem, point.x, counts)
+    found, matrix, _ = jax.jit(curvature.gauss_newton)(problem, point)
     jacobian = np.column_stack([np.exp(-X[1] * T), -X[0] * T * np.exp(-X[1] * T)])
     np.testing.assert_allclose(matrix, jacobian.T * weights @ jacobian, rtol=1e-13)
     np.testing.assert_allclose(found.gradient, point.gradient, rtol=1e-13)

@@ -6,9 +6,8 @@ from typing import ClassVar
 from boxopt_jax._core.problem import Problem
 from boxopt_jax._core.run import Method, Stage
 from boxopt_jax._methods.auto.band_newton import UntilBand, WithBand
-from boxopt_jax._methods.auto.dense_newton import DenseNewton
 from boxopt_jax._methods.auto.inverse_hessians import DenseInverse, LimitedInverse
-from boxopt_jax._methods.auto.levenberg_marquardt import LevenbergMarquardt
+from boxopt_jax._methods.auto.newton import DampedNewton
 from boxopt_jax._methods.auto.projected_cg import ProjectedCG
 from boxopt_jax._methods.auto.quasi_newton import QuasiNewton
 from boxopt_jax._methods.auto.truncated_newton import TruncatedNewton
@@ -34,25 +33,40 @@ class Auto(Method):
         if problem.size <= _DENSE_NEWTON or not problem.objective.may_have_band:
             return stages
         cheap, newton = stages
+        if isinstance(newton, DampedNewton):
+            return UntilBand(cheap), WithBand(None), newton
         return UntilBand(cheap), WithBand(newton)
 
+    def _separate_stages(self, problem: Problem) -> tuple[Stage, ...]:
+        *first, last = self._stages(problem)
+        if not isinstance(last, DampedNewton):
+            return (*first, last)
+        newton = dataclasses.replace(last, jacobians=0, concludes=True)
+        if last.jacobians:
+            first = [dataclasses.replace(last, hessians=False)]
+        # What Gauss-Newton steps cannot conclude is seldom regular. With `tol` nothing is probed.
+        if (last.jacobians and last.concludes) or problem.limits.tol is not None:
+            return (*first, newton)
+        return (*first, dataclasses.replace(newton, probes=False), newton)
+
     def _without_band(self, problem: Problem) -> tuple[Stage, ...]:
-        n = problem.size
-        newton = DenseNewton() if n <= _DENSE_NEWTON else TruncatedNewton()
-        if problem.objective.is_quadratic and not self.learns_curvature:
+        n, objective = problem.size, problem.objective
+        dense = DampedNewton(linear=objective.is_quadratic, probes=problem.limits.tol is None)
+        newton = dense if n <= _DENSE_NEWTON else TruncatedNewton()
+        if objective.is_quadratic and not self.learns_curvature:
             if n <= _DENSE_NEWTON:
-                return (newton,)
+                return (dense,)
             if n <= _DENSE_QUADRATIC:
-                return ProjectedCG(budget=5 * n), DenseNewton()
+                return ProjectedCG(budget=5 * n), dense
             return ProjectedCG(), newton
         if not self.learns_curvature and _is_fit(problem):
-            concludes = problem.objective.shows_squares
-            return LevenbergMarquardt(budget=200 + 20 * n, concludes=concludes), newton
+            budget, concludes = 200 + 20 * n, objective.shows_squares
+            return (dataclasses.replace(dense, jacobians=budget, concludes=concludes),) * 2
         if n <= _DENSE_QUASI_NEWTON:
             return QuasiNewton(DenseInverse(), budget=40 + 10 * n), newton
         if n <= _DENSE_NEWTON:
             return QuasiNewton(LimitedInverse(), budget=200 + 15 * n, patience=2 * n), newton
-        return QuasiNewton(LimitedInverse(), budget=1000 + 6 * n, patience=300), newton
+        return QuasiNewton(LimitedInverse(), 1000 + 6 * n, patience=300, in_halves=False), newton
 
     def _applies_default_test(self, problem: Problem) -> bool:
         return True

@@ -18,7 +18,7 @@ from jax import Array, lax
 
 from boxopt_jax._core import stopping
 from boxopt_jax._core.problem import Counts, FlatBox, Point, Problem
-from boxopt_jax._core.run import Run, Stage
+from boxopt_jax._core.run import Routine, Run, Stage
 from boxopt_jax._core.trees import largest, select, when
 from boxopt_jax._methods.auto.truncated_newton import Search, backtrack
 from boxopt_jax._numerics import band_quadratic, multilevel, sparsity
@@ -38,6 +38,7 @@ _DAMPING = 4  # the factor by which it moves; it falls by the cube after a trust
 _GROWTH = 10  # of the step where the Hessian is indefinite, so that the shift sets no length
 _FAST = 0.2  # the share of f that a fast step removes, as in Fletcher and Xu
 _DETOUR = 3  # slow Gauss-Newton steps before the Hessian is tried
+_WITHOUT, _LOOK, _WITH = range(3)  # the turns of the last stage
 _COUPLING = 1e-3  # the share of its row's size that scales a variable with no diagonal
 
 
@@ -76,6 +77,7 @@ class Waiting(NamedTuple):
 
     inner: Any
     price: Array  # negative until it is known
+    looks: Array  # whether the next step finds it
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,12 +85,21 @@ class UntilBand(Stage[Waiting]):
     """`stage`, until it has spent the price of a solve with the band."""
 
     stage: Stage
+    concludes = False
 
     def least_cost(self, problem: Problem) -> int:
         return self.stage.least_cost(problem)
 
     def init(self, problem: Problem, run: Run) -> Waiting:
-        return Waiting(self.stage.init(problem, run), -jnp.ones((), problem.dtype))
+        unknown = -jnp.ones((), problem.dtype)
+        return Waiting(self.stage.init(problem, run), unknown, jnp.asarray(False))
+
+    @property
+    def routines(self) -> tuple[Routine, ...]:
+        return self.step, self._look
+
+    def turn(self, memory: Waiting) -> Array:
+        return memory.looks.astype(jnp.int32)
 
     def resume(self, problem: Problem, run: Run, memory: Waiting, earlier: Waiting) -> Waiting:
         return memory._replace(inner=self.stage.resume(problem, run, memory.inner, earlier.inner))
@@ -97,14 +108,14 @@ class UntilBand(Stage[Waiting]):
         after, inner = self.stage.step(problem, run, memory.inner)
         late = (after.stage == run.stage) & (_spent(after.counts) >= _FIRST_LOOK)
         due = late & (memory.price < 0) & problem.affords(after.counts, _cost_of_look(problem))
+        paid = late & (memory.price >= 0) & (_spent(after.counts) >= memory.price)
+        return after.hand_over(paid), Waiting(inner, memory.price, due)
 
-        def look(_: Array) -> Array:
-            return _price(problem, _look(problem, problem.curvature(after.point)))
-
-        price = when(due, look, memory.price)
-        after = after._replace(counts=after.counts.add(products=due * _cost_of_look(problem)))
-        paid = late & (price >= 0) & (_spent(after.counts) >= price)
-        return after.hand_over(paid), Waiting(inner, price)
+    def _look(self, problem: Problem, run: Run, memory: Waiting) -> tuple[Run, Waiting]:
+        price = _price(problem, _look(problem, problem.curvature(run.point)))
+        run = run._replace(counts=run.counts.add(products=_cost_of_look(problem)))
+        memory = Waiting(memory.inner, price, jnp.asarray(False))
+        return run.hand_over(_spent(run.counts) >= price), memory
 
 
 class Guess(NamedTuple):
@@ -123,13 +134,13 @@ class Both(NamedTuple):
 
     inner: Any
     guess: Guess
+    turn: Array
 
 
 class _Proposal(NamedTuple):
     solution: band_quadratic.Solution  # with the step in the variables' own order
     pattern: Pattern
     counts: Counts
-    made: Array  # false if the look showed no band that is worth its price
 
 
 @dataclasses.dataclass(frozen=True)
@@ -137,13 +148,14 @@ class WithBand(Stage[Both]):
     """`stage`, with steps that use the band in place of its own while they are worth their price.
 
     Such a step minimises the shifted Newton model over the box, and searches towards that point.
+    With no `stage`, the next one takes over in its place.
     """
 
-    stage: Stage
+    stage: Stage | None
     lane_share: ClassVar[float] = 0.25
 
     def least_cost(self, problem: Problem) -> int:
-        return self.stage.least_cost(problem)
+        return self.stage.least_cost(problem) if self.stage else 1
 
     def init(self, problem: Problem, run: Run) -> Both:
         guess = Guess(
@@ -154,22 +166,37 @@ class WithBand(Stage[Both]):
             gauss_newton=jnp.int32(_DETOUR),
             records=Records.start(run.point.value),
         )
-        return Both(self.stage.init(problem, run), guess)
+        return Both(self.stage and self.stage.init(problem, run), guess, _turn(problem, run, guess))
+
+    @property
+    def routines(self) -> tuple[Routine, ...]:
+        return self.step, self._look, self._with_band
+
+    def turn(self, memory: Both) -> Array:
+        return memory.turn
 
     def step(self, problem: Problem, run: Run, memory: Both) -> tuple[Run, Both]:
-        def with_band(state: tuple[Run, Guess]) -> tuple[Run, Guess]:
-            return _step(problem.paused(due), *state)
+        if self.stage is None:
+            return run.hand_over(True), memory
+        run, inner = self.stage.step(problem, run, memory.inner)
+        return run, Both(inner, memory.guess, _turn(problem, run, memory.guess))
 
-        def without(state: tuple[Run, Any]) -> tuple[Run, Any]:
-            return self.stage.step(problem.paused(left), *state)
+    def _look(self, problem: Problem, run: Run, memory: Both) -> tuple[Run, Both]:
+        guess = memory.guess
+        guess = guess._replace(pattern=_pattern(problem, run.point, run.counts, guess))
+        run = run._replace(counts=run.counts.add(products=_cost_of_look(problem)))
+        return run, Both(memory.inner, guess, _turn(problem, run, guess))
 
-        pattern = memory.guess.pattern
-        due = (pattern.width < 0) | _is_worth(problem, pattern, run.counts)
-        due &= problem.affords(run.counts)
-        after, guess = when(due, with_band, (run, memory.guess))
-        left = (after.nit == run.nit) & problem.affords(after.counts, self.least_cost(problem))
-        after, inner = when(left, without, (after, memory.inner))
-        return after, Both(inner, guess)
+    def _with_band(self, problem: Problem, run: Run, memory: Both) -> tuple[Run, Both]:
+        after, guess = _step(problem, run, memory.guess)
+        turn = jnp.where(after.nit > run.nit, _turn(problem, after, guess), _WITHOUT)
+        return after, Both(memory.inner, guess, turn)
+
+
+def _turn(problem: Problem, run: Run, guess: Guess) -> Array:
+    looks = (guess.pattern.width < 0) & problem.affords(run.counts, _cost_of_look(problem))
+    turn = jnp.where(_is_worth(problem, guess.pattern, run.counts), _WITH, _WITHOUT)
+    return jnp.where(looks, _LOOK, turn).astype(jnp.int32)
 
 
 def _is_worth(problem: Problem, pattern: Pattern, counts: Counts) -> Array:
@@ -181,7 +208,7 @@ def _is_worth(problem: Problem, pattern: Pattern, counts: Counts) -> Array:
 
 def _step(problem: Problem, run: Run, guess: Guess) -> tuple[Run, Guess]:
     here = run.point
-    solution, pattern, counts, made = _propose(problem, here, run.counts, guess)
+    solution, pattern, counts = _propose(problem, here, run.counts, guess)
     share = jnp.where(solution.is_indefinite, guess.radius / largest(solution.step), 1)
     # A little further, so that rounding cannot leave a variable short of its bound.
     direction = solution.step * jnp.fmin(share, 1) * (1 + 4 * jnp.finfo(problem.dtype).eps)
@@ -193,9 +220,9 @@ def _step(problem: Problem, run: Run, guess: Guess) -> tuple[Run, Guess]:
     finished = (~found.accepted & (guess.start.barrier == 0)) | (records.idle > _PATIENCE)
     if problem.limits.tol is None:
         finished |= solution.is_newton & stopping.is_tiny(problem, run, direction)
-    pattern = pattern._replace(width=jnp.where(made & finished, problem.size, pattern.width))
-    learned = _learn(problem, here, guess, solution, found)._replace(records=records)
-    return run, select(made, learned, guess)._replace(pattern=pattern)
+    pattern = pattern._replace(width=jnp.where(finished, problem.size, pattern.width))
+    learned = _learn(problem, here, guess, solution, found)
+    return run, learned._replace(records=records, pattern=pattern)
 
 
 def _learn(
@@ -254,13 +281,18 @@ def _curvature(problem: Problem, point: Point, gauss_newton: Array) -> Callable[
 
 
 @one_by_one
+def _pattern(problem: Problem, point: Point, counts: Counts, guess: Guess) -> Pattern:
+    def look(_: Pattern) -> Pattern:
+        return _look(problem, _curvature(problem, point, guess.gauss_newton > 0))
+
+    return when(problem.affords(counts), look, guess.pattern)
+
+
+@one_by_one
 def _propose(problem: Problem, point: Point, counts: Counts, guess: Guess) -> _Proposal:
     """Under `vmap` the problems take turns, so that only one band is in memory."""
     product = _curvature(problem, point, guess.gauss_newton > 0)
-    shapes = problem.objective.layout.shapes
-    due = (guess.pattern.width < 0) & problem.affords(counts, _cost_of_look(problem))
-    pattern = when(due, lambda _: _look(problem, product), guess.pattern)
-    counts = counts.add(products=due * _cost_of_look(problem))
+    shapes, pattern = problem.objective.layout.shapes, guess.pattern
 
     def newton(_: _Proposal) -> _Proposal:
         order = sparsity.inverse(pattern.position)
@@ -279,12 +311,9 @@ def _propose(problem: Problem, point: Point, counts: Counts, guess: Guess) -> _P
             solution._replace(step=sparsity.permute(solution.step, pattern.position)),
             pattern._replace(width=width, widest=widest),
             counts.add(products=band.products + solution.products),
-            made=jnp.asarray(True),
         )
 
-    nothing = _Proposal(
-        band_quadratic.Solution.none(guess.start), pattern, counts, jnp.asarray(False)
-    )
+    nothing = _Proposal(band_quadratic.Solution.none(guess.start), pattern, counts)
     return when(_is_worth(problem, pattern, counts), newton, nothing)
 
 

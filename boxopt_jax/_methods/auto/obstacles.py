@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from boxopt_jax._core.problem import Point, Problem
+from boxopt_jax._core.problem import Point, Setting
 from boxopt_jax._core.run import Run
 from boxopt_jax._core.status import Status
 from boxopt_jax._core.trees import select
@@ -29,14 +29,14 @@ class Obstacle(NamedTuple):
         """Before any trial."""
         return cls(like._replace(value=jnp.full_like(like.value, jnp.inf)), jnp.int32(0))
 
-    def note(self, problem: Problem, raw: Point, screened: Point) -> "Obstacle":
+    def note(self, problem: Setting, raw: Point, screened: Point) -> "Obstacle":
         """After one more trial."""
         met = jnp.isfinite(raw.value) & ~screened.usable
         inside = jnp.any(~jnp.isfinite(raw.gradient) & problem.box.is_interior(raw.x))
         lowest = select(met & (raw.value < self.point.value), raw, self.point)
         return Obstacle(lowest, self.meetings + (met & inside))
 
-    def blame(self, problem: Problem, run: Run) -> Run:
+    def blame(self, problem: Setting, run: Run) -> Run:
         """The run at the obstacle, with the status `NONFINITE`, if it cannot get past."""
         ceiling = jnp.minimum(run.point.value + problem.noise(run.point.value), run.first_value)
         held_up = (run.status == Status.STALLED) | (run.running & (self.meetings > _PATIENCE))

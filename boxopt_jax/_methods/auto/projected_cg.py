@@ -53,6 +53,8 @@ class ProjectedCG(Stage[Momentum]):
 
     budget: int | None = None  # of products
 
+    concludes = False
+
     def least_cost(self, problem: Problem) -> int:
         return 3
 

@@ -11,9 +11,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from boxopt_jax._core import stopping
-from boxopt_jax._core.problem import Problem
-from boxopt_jax._core.run import Run, Stage
+from boxopt_jax._core.problem import Problem, Setting
+from boxopt_jax._core.run import Evaluation, Evaluator, Routine, Run, Stage
 from boxopt_jax._core.trees import sums, when
+from boxopt_jax._methods.auto import curvature as evaluate
 from boxopt_jax._methods.auto.inverse_hessians import Dense, Inverse, Pair
 from boxopt_jax._numerics.compact import first_scale
 from boxopt_jax._numerics.limited_memory import Pairs
@@ -42,29 +43,50 @@ class QuasiNewton(Stage[Search]):
     """Runs for at most `budget` evaluations, with `inverse` from `inverse_hessians`.
 
     With `patience`, it also ends after about so many steps on which f was quadratic, or once the
-    variables prove badly scaled. Newton finishes such problems at far less cost.
+    variables prove badly scaled. Newton finishes such problems at far less cost. It comes
+    `in_halves` unless its memory is too large to be copied at each step.
     """
 
     inverse: Inverse
     budget: int
     patience: int | None = None
+    in_halves: bool = True
+    concludes = False
 
-    def init(self, problem: Problem, run: Run) -> Search:
+    @property
+    def evaluators(self) -> tuple[Evaluator, ...]:
+        return (evaluate.gradient,) if self.in_halves else ()
+
+    @property
+    def routines(self) -> tuple[Routine, ...]:
+        return () if self.in_halves else (self.step,)
+
+    def init(self, problem: Setting, run: Run) -> Search:
         curvature = self.inverse.empty(problem.size, problem.dtype)
         gradient = _free_gradient(problem, run)
         length, zero = 1 / first_scale(problem, run.point), jnp.int32(0)
         return Search(curvature, -gradient, length, zero, zero)
 
-    def resume(self, problem: Problem, run: Run, memory: Search, earlier: Search) -> Search:
+    def resume(self, problem: Setting, run: Run, memory: Search, earlier: Search) -> Search:
         learned = earlier.curvature.count > 0
         product = self.inverse.apply(earlier.curvature, _free_gradient(problem, run))
         direction = _downhill(problem, run, product)
         length = jnp.where(learned, 1, memory.length)
         return memory._replace(curvature=earlier.curvature, direction=direction, length=length)
 
+    def target(self, setting: Setting, run: Run, memory: Search) -> Array:
+        return run.point.x + jnp.where(run.point.usable, memory.length * memory.direction, 0)
+
     def step(self, problem: Problem, run: Run, memory: Search) -> tuple[Run, Search]:
-        here = run.point
-        trial, counts = problem.evaluate(here.x + memory.length * memory.direction, run.counts)
+        at = run.point._replace(x=run.point.x + memory.length * memory.direction)
+        return self.advance(problem, run, memory, evaluate.gradient(problem, at))
+
+    def advance(
+        self, problem: Setting, run: Run, memory: Search, evaluation: Evaluation
+    ) -> tuple[Run, Search]:
+        assert evaluation.point is not None
+        here, trial = run.point, problem.screen(evaluation.point)
+        counts = run.counts.add(gradients=1)
         step = trial.x - here.x
         # Only the variables that moved show their curvature.
         change = jnp.where(step == 0, 0, trial.gradient - here.gradient)
@@ -106,9 +128,9 @@ class QuasiNewton(Stage[Search]):
         return run.hand_over(finished), Search(curvature, direction, length, rejections, calm)
 
 
-def _downhill(problem: Problem, run: Run, product: Array) -> Array:
+def _downhill(problem: Setting, run: Run, product: Array) -> Array:
     return jnp.where(problem.box.is_held(run.point.x, run.point.gradient), 0, -product)
 
 
-def _free_gradient(problem: Problem, run: Run) -> Array:
+def _free_gradient(problem: Setting, run: Run) -> Array:
     return jnp.where(problem.box.is_held(run.point.x, run.point.gradient), 0, run.point.gradient)

@@ -10,7 +10,7 @@ from jax import Array, lax
 from boxopt_jax._core.problem import Counts, FlatBox, Point, Problem
 from boxopt_jax._core.run import Run, Stage
 from boxopt_jax._core.trees import dot, largest, select
-from boxopt_jax._methods.auto import ending
+from boxopt_jax._methods.auto import confirmation
 from boxopt_jax._methods.auto.obstacles import Obstacle
 from boxopt_jax._numerics import conjugate_gradients as cg
 from boxopt_jax._numerics.equilibration import PROBES, equilibrate
@@ -116,14 +116,14 @@ class TruncatedNewton(Stage[Region]):
         )
         stuck = ~search.accepted & (region.forcing <= _TIGHT)
         records = region.records.update(run.point.value, run.optimality(problem))
-        outcome = ending.Outcome(
+        outcome = confirmation.Outcome(
             moved=search.accepted,
             step=jnp.where(inner.cut, jnp.inf, direction),
             scale=scale,
             in_noise=records.idle > 0,
             stalled=stuck | records.is_idle,
         )
-        run = ending.conclude_matrix_free(problem, run, outcome)
+        run = confirmation.conclude(problem, run, outcome)
         run = search.obstacle.blame(problem, run)
         return run, region._replace(
             radius=radius,

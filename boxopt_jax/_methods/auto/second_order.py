@@ -4,13 +4,13 @@ They are the Newton step from the objective's own products, and the flattest or 
 direction that stays inside the box.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from boxopt_jax._core import stopping
-from boxopt_jax._core.problem import Counts, Point, Problem
+from boxopt_jax._core.problem import Counts, Point, Problem, Setting
 from boxopt_jax._core.run import Run
 from boxopt_jax._core.trees import dot, largest, scrambled, select, sums, uneven
 from boxopt_jax._numerics import flat_directions
@@ -33,33 +33,33 @@ class Site(NamedTuple):
     """The surroundings of the point, with one entry for each variable."""
 
     longest: Array  # move to try; it errs on the long side, since trials shrink
-    scale: Array  # evens out the Hessian's diagonal
+    near: Array  # the tiny move
     free: Array
     movable: Array  # free, or held by a slope too small for f to show
 
     @classmethod
-    def of(
-        cls, problem: Problem, run: Run, curvatures: Array | None = None, scale: Array | None = None
-    ) -> "Site":
-        """From the sizes of the Hessian's diagonal, or from a scale where that is unknown."""
+    def of(cls, problem: Setting, run: Run, norms: Array | None = None) -> "Site":
+        """With the roots of the Hessian's diagonal, if they are known."""
         point, box = run.point, problem.box
         longest = jnp.minimum(jnp.maximum(box.unit(point.x), run.reach), box.upper - box.lower)
         level, slopes = problem.noise(point.value), jnp.abs(point.gradient)
         weak = slopes * longest <= level
-        if curvatures is not None:
-            scale = _jacobi(problem, run, curvatures, longest)
-            weak |= slopes * slopes <= level * curvatures
-        assert scale is not None
-        free = ~stopping.is_pinned(problem, run, stopping.resolution(problem, run))
-        return cls(longest, scale, free, (free | weak) & (box.lower < box.upper))
+        if norms is not None:
+            weak |= slopes <= jnp.sqrt(level) * norms
+        near = stopping.resolution(problem, run)
+        free = ~stopping.is_pinned(problem, run, near)
+        return cls(longest, near, free, (free | weak) & (box.lower < box.upper))
 
 
-def _jacobi(problem: Problem, run: Run, curvatures: Array, longest: Array) -> Array:
-    """A variable without curvature gets a slight one, or its direction would hide all others."""
+def jacobi(problem: Setting, run: Run, norms: Array, longest: Array) -> Array:
+    """The scale that evens out the Hessian's diagonal.
+
+    A variable without curvature gets a slight one, or its direction would hide all others.
+    """
     size = jnp.maximum(stopping.sizes(problem, run), run.reach)
-    energy = jnp.maximum(jnp.abs(run.point.value), largest(curvatures * size * size))
+    energy = jnp.maximum(jnp.abs(run.point.value), largest(norms * size) ** 2)
     slight = problem.eps**0.5 * jnp.where(energy > 0, energy, 1)
-    return jnp.minimum(lax.rsqrt(curvatures), longest * lax.rsqrt(slight))
+    return jnp.minimum(1 / norms, longest * lax.rsqrt(slight))
 
 
 class Finding(NamedTuple):
@@ -72,6 +72,11 @@ class Finding(NamedTuple):
     reduction: Array  # what that predicts
     counts: Counts
 
+    def resume(self, run: Run, has_moved: Array | bool = False) -> Run:
+        """The run at the lower point, if any. It is the same iteration if that `has_moved`."""
+        lower = run._replace(counts=self.counts).advance(self.point)
+        return lower._replace(nit=run.nit + (self.is_lower & ~jnp.asarray(has_moved)))
+
 
 class _Round(NamedTuple):
     finding: Finding
@@ -80,14 +85,21 @@ class _Round(NamedTuple):
     unfinished: Array
 
 
-def search(problem: Problem, run: Run, site: Site, to_beat: Array | None = None) -> Finding:
-    """Look for a point where f is truly lower.
+def search(
+    problem: Problem,
+    run: Run,
+    site: Site,
+    scale: Array,
+    to_beat: Array | None = None,
+    record: Any = jnp.inf,
+) -> Finding:
+    """Look for a point where f is truly lower, and below the `record`. `scale` preconditions.
 
     With `to_beat`, the Newton step comes first. If it predicts less than that, it is converging,
     and is taken even where rounding hides its effect on f.
     """
     point, n, with_newton = run.point, problem.size, to_beat is not None
-    near = stopping.resolution(problem, run)
+    near = site.near
     inward = 1 * (point.x - problem.box.lower <= near) - 1 * (problem.box.upper - point.x <= near)
     signs = jnp.where(inward == 0, jnp.where(scrambled(n), 1, -1), inward)
     arbitrary = signs * (1 - 0.5 * uneven(n, problem.dtype))
@@ -97,7 +109,7 @@ def search(problem: Problem, run: Run, site: Site, to_beat: Array | None = None)
 
     def one_round(state: _Round) -> _Round:
         newton, finding = with_newton & (state.number == 0), state.finding
-        own, product = jnp.where(state.variables, site.scale, 0), problem.curvature(point)
+        own, product = jnp.where(state.variables, scale, 0), problem.curvature(point)
         rhs = jnp.where(state.variables, jnp.where(newton, own * point.gradient, -arbitrary), 0)
         system = flat_directions.System(lambda v: own * product(own * v), rhs, site.longest / own)
         solution = flat_directions.solve(problem, system, ~newton, limit, finding.counts)
@@ -107,6 +119,9 @@ def search(problem: Problem, run: Run, site: Site, to_beat: Array | None = None)
         is_step = newton & (~solution.is_concave | (predicted > problem.noise(point.value)))
         direction = jnp.where(solution.is_concave & ~is_step, own * solution.direction, step)
         extent = _extent(direction, site.longest)
+        # The model speaks only for moves as long as the variables themselves.
+        promised = jnp.fmin(solution.reduction, 2 * predicted / _extent(step, site.longest))
+        promised = jnp.where(is_step & (extent > 1), promised, solution.reduction)
         trusted = is_step & (predicted < (0 if to_beat is None else to_beat))
         is_part = trusted & (extent > _LOCAL)
         share = jnp.where(is_step | (extent == 0), jnp.where(is_part, _PART, 1), 1 / extent)
@@ -115,6 +130,7 @@ def search(problem: Problem, run: Run, site: Site, to_beat: Array | None = None)
             ways=jnp.where(extent == 0, 0, jnp.where(newton, 1, 2)).astype(jnp.int32),
             trusted=trusted & jnp.any(jnp.abs(step) > coarse),
             is_part=is_part,
+            record=record,
         )
         lower, is_lower, counts = _descend(problem, run, line, site.longest, tiny, solution.counts)
 
@@ -127,7 +143,7 @@ def search(problem: Problem, run: Run, site: Site, to_beat: Array | None = None)
             is_lower=is_lower,
             is_final=~is_lower & ~again & problem.affords(counts),
             step=jnp.where(newton, step, finding.step),
-            reduction=jnp.where(newton, solution.reduction, finding.reduction),
+            reduction=jnp.where(newton, promised, finding.reduction),
             counts=counts,
         )
         variables = jnp.where(newton, site.movable, state.variables & (leaning > 0.5 * worst))
@@ -152,6 +168,7 @@ class _Line(NamedTuple):
     ways: Array  # two to go backwards as well
     trusted: Array  # whether that step need only not raise f
     is_part: Array  # of a Newton step, so that the slopes must vouch for it
+    record: Array  # only a lower value counts
 
 
 class _Descent(NamedTuple):
@@ -179,6 +196,7 @@ def _descend(
         before, after = sums(*(point.gradient * (trial.x - start.x) for point in (start, trial)))
         vouched = ~line.is_part | (jnp.abs(after - (1 - _PART) * before) < -_LEEWAY * before)
         is_lower |= line.trusted & vouched & (state.length == 1) & (trial.value <= ceiling)
+        is_lower &= trial.value < line.record
         is_over = is_level | (jnp.abs(state.length) <= _SHORTER * shortest)
         length = jnp.where(is_over, -1, state.length / _SHORTER)
         return _Descent(trial, is_lower, length, state.ways_left - is_over, counts)

@@ -1,0 +1,263 @@
+"""One problem outside any transformation, driven from Python through the parts of its stages.
+
+Each part is compiled when the run first reaches it. Those that never see the model serve every
+model of that size, so an edit compiles only its own half. Ctrl-C takes effect between two calls.
+"""
+
+import dataclasses
+import functools
+import math
+import time
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from boxopt_jax._core.problem import Point, Problem
+from boxopt_jax._core.result import Result
+from boxopt_jax._core.run import Evaluation, Evaluator, Run, Stage
+from boxopt_jax._core.status import Status
+from boxopt_jax._engine import loop
+from boxopt_jax._engine.job import Job
+from boxopt_jax._engine.loop import Rules, settings
+from boxopt_jax._engine.observers import Observer
+from boxopt_jax._engine.outcome import to_result
+from boxopt_jax._engine.table import Packed
+from boxopt_jax._methods.auto.curvature import gauss_newton
+from boxopt_jax._tracing import compiling
+from boxopt_jax._tracing.compiling import Part
+from boxopt_jax._tracing.leaves import PyTree, Sealed, split
+from boxopt_jax._tracing.structure import LONG_LOOP
+
+_SHORT_LOOP = 2  # the trips of a loop inside one step, such as the rounds of an active set
+_PACKED = 1000  # elements; passing a larger array by itself costs less than copying it
+# A routine takes so many steps in one call, or fewer if they are dear, and then as many more as
+# keep a call below these seconds. The iterates do not depend on it.
+_FIRST_WORK, _SECONDS, _GROWTH = 2**18, 0.1, 8
+
+
+def solve(job: Job, inputs: PyTree) -> Result:
+    """The result of one problem, by the way that suits the call."""
+    if job.plan.starts > 1 or not job.placement.mesh.empty or not compiling.is_eager(inputs):
+        return job(inputs)
+    observer = job.plan.observer
+    try:
+        return _driver(job, compiling.signature(inputs)).solve(inputs, observer).open()
+    finally:
+        if observer is not None:
+            observer.end()
+
+
+class _State(NamedTuple):
+    """A run between two parts."""
+
+    flags: Array  # whether it is running, its stage, the turn of that, and its iterations
+    site: Array | None  # of the next evaluation: its x and its gradient, as two rows
+    run: Packed
+    memory: Packed  # with the outline of the problem, if the stage has evaluators
+
+    @classmethod
+    def of(cls, stage: Stage | None, outline: Any, run: Run, memory: Any) -> "_State":
+        turn, site = stage.turn(memory) if stage else 0, None
+        if stage and stage.evaluators:
+            at = loop.site(stage, outline, run, memory)
+            site = jnp.stack([at.x, at.gradient])
+        flags = jnp.stack([jnp.int32(n) for n in (run.running, run.stage, turn, run.nit)])
+        return cls(flags, site, Packed.of(run, _PACKED), Packed.of((outline, memory), _PACKED))
+
+
+def _entered(stage: Stage | None, problem: Problem, run: Run) -> tuple[_State, Evaluation | None]:
+    if stage is None or not stage.evaluators:
+        return _State.of(stage, None, run, stage and stage.init(problem, run)), None
+    state = _State.of(stage, problem.outline, run, stage.init(problem, run))
+    return state, loop.no_evaluation(stage, run)
+
+
+def _part(function: Callable[..., PyTree], *arguments: PyTree, trips: float) -> Part:
+    with settings():
+        return Part(function, *arguments, trips=trips)
+
+
+@functools.lru_cache(maxsize=64)
+def _second_half(stage: Stage, rules: Rules, types: Any) -> Part:
+    """Neither traced nor compiled again for another model."""
+
+    def step(packed: Packed, own: Packed, evaluation: Evaluation) -> _State:
+        run, (outline, memory) = packed.unpack(), own.unpack()
+        after, memory = loop.advance(stage, outline, run, memory, evaluation, may_begin=True)
+        after = loop.conclude(rules, outline, run, after, has_turned=False)
+        return _State.of(stage, outline, after, memory)
+
+    treedef, leaves, *_ = types
+    return _part(step, *treedef.unflatten(leaves), trips=_SHORT_LOOP)
+
+
+class _Driver:
+    """The parts of one job, for inputs of one type. It keeps nothing of a solve."""
+
+    def __init__(self, job: Job) -> None:
+        self._job, self._plan = job, dataclasses.replace(job.plan, observer=None)
+        self._parts: dict[Hashable, Part] = {}
+
+    def _get(self, key: Hashable, function: Any, *arguments: PyTree, trips: float) -> Part:
+        if key not in self._parts:
+            self._parts[key] = _part(function, *arguments, trips=trips)
+        return self._parts[key]
+
+    def _pose(self, inputs: PyTree) -> tuple[Problem, PyTree, _State, Evaluation | None]:
+        posed = self._job.pose(inputs)
+        problem, self._takes_jacobian = posed.problem, posed.takes_jacobian
+        if any(stage.takes_squares and stage.concludes for stage in self._plan.stages(problem)):
+            self._plan = dataclasses.replace(self._plan, only=0)  # most runs need no more
+        self._stages, self._rules = self._plan.stages(problem), self._plan.rules(problem)
+        run = loop.start(self._plan, problem, posed.x0, in_halves=True)
+        return problem, posed.choices, *_entered(next(iter(self._stages), None), problem, run)
+
+    def _evaluator(self, evaluator: Evaluator, problem: Problem) -> Part:
+        def evaluate(problem: Problem, site: Array) -> Evaluation:
+            options = {"singly": False} if evaluator is gauss_newton else {}
+            return evaluator(problem, Point(site[0], None, site[1], None), **options)  # type: ignore[arg-type]
+
+        evaluate.__name__ = evaluator.__name__
+        site = jax.ShapeDtypeStruct((2, problem.size), problem.dtype)
+        return self._get(evaluator, evaluate, problem, site, trips=LONG_LOOP)
+
+    def _step(self, index: int, state: _State, evaluation: Any) -> Part:
+        if (key := ("step", index)) not in self._parts:
+            types = compiling.signature(
+                (state.run, state.memory, evaluation._replace(jacobian=None))
+            )
+            self._parts[key] = _second_half(self._stages[index], self._rules, types)
+        return self._parts[key]
+
+    def _enter(self, index: int, problem: Problem, run: Packed) -> Part:
+        def enter(problem: Problem, run: Packed) -> tuple[_State, Evaluation | None]:
+            return _entered(self._stages[index], problem, run.unpack())
+
+        return self._get(("enter", index), enter, problem, run, trips=_SHORT_LOOP)
+
+    def _routine(self, index: int, turn: int, *arguments: Any) -> Part:
+        stage = self._stages[index]
+
+        def routine(problem: Problem, run: Packed, own: Packed, limit: Array) -> _State:
+            outline, memory = own.unpack()
+            state = loop.drive(
+                self._plan, stage, index, problem, (run.unpack(), memory), limit, turn
+            )
+            return _State.of(stage, outline, *state)
+
+        trips = _SHORT_LOOP if stage.evaluators else math.inf
+        return self._get((index, turn), routine, *arguments, trips=trips)
+
+    def _report(self, *arguments: Any) -> Part:
+        def report(inputs: PyTree, choices: PyTree, run: Packed, factor: Any) -> Sealed:
+            return self._job.report(inputs, choices, run.unpack(), factor)
+
+        return self._get("report", report, *arguments, trips=LONG_LOOP)
+
+    def _prepare(self, inputs: PyTree) -> Part:
+        """Set out to compile all that every run needs, so that the parts compile side by side."""
+        pose = self._get("pose", self._pose, inputs, trips=_SHORT_LOOP)
+        problem, choices, state, evaluation = pose.types
+        run = state.run
+        for index, stage in enumerate(self._stages):
+            if index:
+                state, evaluation = self._enter(index, problem, run).types
+            if stage.evaluators:
+                self._step(index, state, evaluation)
+                first = stage.takes_squares and not index
+                for evaluator in stage.evaluators[-1:] if first else stage.evaluators[:2]:
+                    self._evaluator(evaluator, problem)
+            else:
+                self._routine(index, 0, problem, run, state.memory, np.int32(0))
+            if stage.concludes or problem.limits.tol is not None:
+                break
+        factor = None
+        if self._takes_jacobian:
+            factor = jax.ShapeDtypeStruct(2 * (problem.size,), problem.dtype)
+        self._report(inputs, choices, run, factor)
+        return pose
+
+    def solve(self, inputs: PyTree, observer: Observer | None) -> Sealed:
+        """Take a run through its stages."""
+        pose = self._parts["pose"] if "report" in self._parts else self._prepare(inputs)
+        problem, choices, state, evaluation = pose(inputs)
+        leaves, treedef = jax.tree.flatten(problem)
+        problem = treedef.unflatten(compiling.on_device(leaves))
+        watched, current, seen = observer is not None, 0, 0
+        limits: dict[tuple[int, int], int] = {}
+        while True:
+            running, index, turn, nit = np.asarray(state.flags).tolist()
+            if observer is not None and nit > seen:
+                seen, (state, stopped) = nit, self._notify(observer, problem, state)
+                running &= not stopped
+            if not running:
+                break
+            stage = self._stages[index]
+            if index != current:
+                enter, current = self._enter(index, problem, state.run), index
+                state, evaluation = enter(problem, state.run)
+            elif turn < len(stage.evaluators):
+                state, evaluation = self._in_halves(
+                    index, turn, problem, state, evaluation, watched
+                )
+            else:
+                first = 1 if watched else max(1, int(_FIRST_WORK / (1 + problem.objective.work)))
+                limit = limits.setdefault((index, turn), first)
+                arguments = problem, state.run, state.memory, np.int32(limit)
+                routine, begin = self._routine(index, turn, *arguments), time.perf_counter()
+                state = jax.block_until_ready(routine(*arguments))
+                if not watched and (time.perf_counter() - begin) * _GROWTH < _SECONDS:
+                    limits[index, turn] = min(_GROWTH * limit, _FIRST_WORK)
+        factor = self._factor(problem, state.run, evaluation) if self._takes_jacobian else None
+        return self._parts["report"](inputs, choices, state.run, factor)
+
+    def _in_halves(
+        self, index: int, turn: int, problem: Problem, state: _State, last: Evaluation, once: bool
+    ) -> tuple[_State, Evaluation]:
+        """Take steps for as long as it is this evaluator's turn. Flat lists halve their cost."""
+        evaluate = self._evaluator(self._stages[index].evaluators[turn], problem)
+        step, own, given = self._step(index, state, last), evaluate.types, jax.tree.leaves(problem)
+        # What this evaluator does not give is as the last one left it.
+        before = [] if own.point else jax.tree.leaves(last.point)
+        after = [] if own.curvature is not None else jax.tree.leaves(last.curvature)
+        seen = len(jax.tree.leaves((own.point, own.curvature)))
+        leaves, treedef = jax.tree.flatten(state)
+        while True:
+            found = evaluate.flat([*given, leaves[1]])
+            leaves = step.flat([*leaves[2:], *before, *found[:seen], *after])
+            if once or np.asarray(leaves[0]).tolist()[:3] != [1, index, turn]:
+                break
+        newest = jax.tree.structure(own).unflatten(found)
+        return treedef.unflatten(leaves), loop.merged(last, newest)._replace(
+            jacobian=newest.jacobian
+        )
+
+    def _factor(self, problem: Problem, run: Packed, last: Evaluation | None) -> np.ndarray:
+        """R of the Jacobian's QR factors. With it the errors need neither the model nor its size."""
+        x = np.asarray(run.vectors[0])[: problem.size]  # the first thing that a run holds
+        if last is None or last.jacobian is None or not np.array_equal(last.point.x, x):  # type: ignore[union-attr]
+            last = self._evaluator(gauss_newton, problem)(problem, np.stack([x, x]))
+        padded = np.vstack([np.asarray(last.jacobian).T, np.zeros(2 * x.shape)])
+        return np.linalg.qr(padded, "r").astype(x.dtype)
+
+    def _notify(self, observer: Observer, problem: Problem, state: _State) -> tuple[_State, bool]:
+        """Show the run to the observer, who may stop it."""
+
+        def show(problem: Problem, packed: Packed) -> tuple[Sealed, Packed]:
+            run = packed.unpack()
+            stopped = Packed.of(run.end(Status.STOPPED, True), _PACKED)
+            return Sealed(*split(to_result(problem, run, None))), stopped
+
+        part = self._get("show", show, problem, state.run, trips=_SHORT_LOOP)
+        shown, stopped = part(problem, state.run)
+        stops = observer.notify(jax.device_get(shown).open())
+        return (state._replace(run=stopped) if stops else state), stops
+
+
+@functools.lru_cache(maxsize=128)
+def _driver(job: Job, types: Hashable) -> _Driver:
+    return _Driver(job)

@@ -1,0 +1,163 @@
+"""Compiles the parts of an eager call: each for as little as it needs, and only once.
+
+A part is found by what it computes. So all that a new model leaves as it was is not compiled again.
+"""
+
+import dataclasses
+import functools
+import itertools
+import os
+from collections.abc import Callable, Hashable
+from concurrent import futures
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import core
+from jax.interpreters import partial_eval
+from jax.sharding import get_abstract_mesh
+
+from boxopt_jax._tracing import kernel, structure
+from boxopt_jax._tracing.fingerprint import fingerprint
+from boxopt_jax._tracing.leaves import PyTree, is_traced
+
+# Elements that a part may compute without optimised machine code. They then take about as long as
+# the call itself, and compiling takes a third of the time.
+_LITTLE_WORK = 2**15
+_DEBUGGING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")
+_LEVEL = "xla_backend_optimization_level"
+_EMITTERS = "xla_cpu_use_fusion_emitters"  # the older ones, where they exist, take half the time
+
+
+def platform() -> str:
+    """Where an eager call runs."""
+    return _device().platform
+
+
+def is_eager(tree: PyTree) -> bool:
+    """Whether Python may look between the programs of a call with these inputs.
+
+    That needs all arrays where JAX would put them. A debugging mode would object to the parts.
+    """
+    with core.take_current_trace() as current:
+        if type(current).__name__ != "EvalTrace":
+            return False
+    if any(getattr(jax.config, name) for name in _DEBUGGING) or not get_abstract_mesh().empty:
+        return False
+    arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
+    return not any(is_traced(a) or (a.committed and a.devices() != {_device()}) for a in arrays)
+
+
+def _device() -> Any:
+    device = jax.default_device.value
+    return jax.local_devices(backend=device)[0] if isinstance(device, str | None) else device
+
+
+def options(optimised: bool) -> dict[str, Any]:
+    """For XLA. They hold for one program, and give way to the user's own flags."""
+    wanted: dict[str, Any] = {_EMITTERS: False} | ({} if optimised else {_LEVEL: 0})
+    if platform() != "cpu":
+        return {}
+    flags = os.environ.get("XLA_FLAGS", "")
+    return {k: v for k, v in wanted.items() if k not in flags and _is_known(k, v)}
+
+
+@functools.cache
+def _is_known(name: str, value: Any) -> bool:
+    try:
+        jax.jit(lambda: ()).lower().compile({name: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def in_background(lowered: Any, optimised: bool = True) -> "futures.Future[Any]":
+    """The executable. XLA releases the GIL, so the caller can trace the next part meanwhile."""
+    pool = futures.ThreadPoolExecutor(1, thread_name_prefix="boxopt_jax")
+    future = pool.submit(lowered.compile, options(optimised) or None)
+    pool.shutdown(wait=False)
+    return future
+
+
+def signature(tree: PyTree) -> Hashable:
+    """All that compiled code for these arguments depends on, JAX's settings included."""
+    leaves, treedef = jax.tree.flatten(tree)
+    return treedef, tuple(map(_type, leaves)), jax.enable_x64.value, jax.default_device.value
+
+
+def _type(leaf: Any) -> Any:
+    if isinstance(leaf, np.ndarray | np.generic):
+        return _array_type(leaf.shape, leaf.dtype, jax.enable_x64.value)
+    return leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf)
+
+
+@functools.lru_cache(maxsize=1024)
+def _array_type(shape: tuple[int, ...], dtype: Any, x64: bool) -> Any:
+    return jax.core.ShapedArray(shape, jax.dtypes.canonicalize_dtype(dtype))
+
+
+def on_device(leaves: list[Any]) -> list[Any]:
+    """`jax.device_put`, in a fifth of the time once it has met such arrays."""
+    moved = iter(_identity([leaf for leaf in leaves if not isinstance(leaf, jax.Array)]))
+    return [leaf if isinstance(leaf, jax.Array) else next(moved) for leaf in leaves]
+
+
+@jax.jit
+def _identity(leaves: list[Any]) -> list[Any]:
+    return leaves
+
+
+class Part:
+    """A function, compiled for arguments like these. A loop in it takes about `trips` trips."""
+
+    def __init__(self, function: Callable[..., PyTree], *arguments: PyTree, trips: float) -> None:
+        closed, self.types = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        inputs, outputs = [*closed.jaxpr.constvars, *closed.jaxpr.invars], closed.jaxpr.outvars
+        self._treedef = jax.tree.structure(self.types)
+        # What is only passed through stays out of the program.
+        given = {variable: index for index, variable in enumerate(inputs)}
+        sources = [given.get(v) if isinstance(v, core.Var) else None for v in outputs]
+        self._passed = [(place, index) for place, index in enumerate(sources) if index is not None]
+        jaxpr, self._used = partial_eval.dce_jaxpr(
+            structure.with_inputs(closed.jaxpr, inputs), [index is None for index in sources]
+        )
+        self._constants = jax.device_put(list(closed.consts))
+        optimised = structure.work(jaxpr, trips) > _LITTLE_WORK
+        key = fingerprint(jaxpr, order=0), optimised, jax.enable_x64.value, jax.default_device.value
+        self._future = _executable(_Keyed(key, jaxpr, function.__name__), optimised)
+
+    @functools.cached_property
+    def _compiled(self) -> Any:
+        return self._future.result()
+
+    def flat(self, leaves: list[Any]) -> list[Any]:
+        """The leaves of the output, from those of the arguments."""
+        inputs = self._constants + leaves
+        outputs = self._compiled(*itertools.compress(inputs, self._used))
+        for place, index in self._passed:
+            outputs.insert(place, inputs[index])
+        return outputs
+
+    def __call__(self, *arguments: PyTree) -> PyTree:
+        return self._treedef.unflatten(self.flat(jax.tree.leaves(arguments)))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Keyed:
+    key: Hashable
+    jaxpr: Any = dataclasses.field(compare=False)
+    name: str = dataclasses.field(compare=False)
+
+
+@functools.lru_cache(maxsize=256)
+def _executable(keyed: _Keyed, optimised: bool) -> "futures.Future[Any]":
+    def part(*inputs: Any) -> list[Any]:
+        plain = functools.partial(jax.core.eval_jaxpr, keyed.jaxpr, [])
+        # A kernel spares a loop the cost of starting many. Other code is faster without.
+        loops = any(
+            eqn.primitive.name in ("scan", "while") for eqn in structure.equations(keyed.jaxpr)
+        )
+        return kernel.call(plain, *inputs) if loops else plain(*inputs)
+
+    part.__name__ = keyed.name  # for profiles and JAX's logs
+    return in_background(jax.jit(part).lower(*(v.aval for v in keyed.jaxpr.invars)), optimised)
