@@ -92,8 +92,8 @@ def test_every_exit_keeps_the_promises(path, way, dtype):
     assert whole.success
     with compilations() as compiled:
         again = call(goal, NO_CAP)
-        assert call(np.full_like(goal, np.nan), NO_CAP).status == bx.Status.NONFINITE
-    assert not compiled
+        spoilt = call(np.full_like(goal, np.nan), NO_CAP)
+    assert not compiled and spoilt.status == bx.Status.NONFINITE
     chex.assert_trees_all_equal(whole, again)
 
     for cap in (*range(1, 12), 20, 40, 80, 125, 160, 250, 400, NO_CAP):

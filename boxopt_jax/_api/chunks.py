@@ -97,10 +97,10 @@ def take_rows(column: Any, first: int, count: int, width: int, dtype: Any) -> An
         return rows if rows.dtype == dtype else rows.astype(dtype)
     if count == width:
         return np.asarray(column[first : first + count], dtype)
-    rows = np.empty((width, *column.shape[1:]), dtype)
-    rows[:count] = column[first : first + count]
-    rows[count:] = rows[count - 1]
-    return rows
+    padded = np.empty((width, *column.shape[1:]), dtype)
+    padded[:count] = column[first : first + count]
+    padded[count:] = padded[count - 1]
+    return padded
 
 
 def join(*parts: Any) -> Any:

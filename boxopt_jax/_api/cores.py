@@ -28,9 +28,8 @@ class Portable:
 
     def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
         traced, self._x64 = jax.jit(function).trace(*arguments), jax.enable_x64.value
-        names = (eqn.primitive.name for eqn in structure.equations(traced.jaxpr))
         # Nobody has promised that a callback is safe in threads.
-        self.calls_python = any("callback" in name for name in names)
+        self.calls_python = structure.calls_python(traced.jaxpr)
         self.types = traced.out_info
         self._executable = compiling.in_background(traced.lower())
 

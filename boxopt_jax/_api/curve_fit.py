@@ -141,10 +141,16 @@ def curve_fit(
 
     if not batch_ndim:
         return eager.solve(*prepare([]))  # type: ignore[return-value]
-    spread = {"chunk_size": chunk_size, "mesh": mesh, "progress": progress, "name": "curve_fit"}
     return map_batch(
-        prepare, divided.columns, batch_ndim=batch_ndim, dtypes=divided.dtypes, **spread
-    )  # type: ignore[arg-type]
+        prepare,
+        divided.columns,
+        batch_ndim=batch_ndim,
+        dtypes=divided.dtypes,
+        chunk_size=chunk_size,
+        mesh=mesh,
+        progress=progress,
+        name="curve_fit",
+    )
 
 
 def check_model(model: Any) -> None:

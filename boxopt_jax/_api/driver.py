@@ -176,14 +176,14 @@ def _in_stages(batch: _Batch, chunk_size: int | None, advance: Advance) -> PyTre
     task, size, batch = batch.task, len(batch.columns[0]), batch.on_host()
     shared = jax.device_put(batch.shared)
     programs = staged(task.job, task.inputs, compiling.signature((batch.row, shared)))
-    threads = min(cores.available(), chunk_size or math.inf)
+    threads = cores.available() if chunk_size is None else min(cores.available(), chunk_size)
     width = chunks.fixed_width(batch.row, size, programs.work, compiling.platform() == "cpu")
     width = width if chunk_size is None else min(width, chunk_size // threads)
     threads = min(threads, size) if programs.prepare(width) else 1
     count = chunks.filled(size, width, threads)
     waiting, parts = dict.fromkeys(range(0, size, count)), {}
 
-    def work(first: int) -> tuple[int | None, PyTree]:
+    def work(first: int) -> tuple[Any, PyTree]:
         own = min(count, size - first)
         stage, found = programs.advance(batch.rows(first, own, width), shared, waiting[first], own)
         return stage, _head(found, own) if stage is None else found

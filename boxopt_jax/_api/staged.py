@@ -5,7 +5,7 @@ serve a batch of any size. A stage is compiled once some problem has reached it.
 """
 
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -34,18 +34,14 @@ class Staged:
         self._programs: dict[tuple[int, int], cores.Portable] = {}
 
     def prepare(self, width: int, stages: set[int] | None = None) -> bool:
-        """Set out to compile these stages, or what every run needs. Says if threads may call them."""
+        """Begin to compile these stages, or what all runs need. True if threads may call them."""
         rows = [jax.ShapeDtypeStruct((width, *like.shape), like.dtype) for like in self._row]
         for stage in sorted(stages or {*range(self._certain), self._stages}):
             if (width, stage) not in self._programs:
                 state = self._programs[width, 0].types if stage else None
                 is_last = stage == self._stages
-                function = (
-                    functools.partial(self._report)
-                    if is_last
-                    else functools.partial(self._resume, stage)
-                )
-                function.__name__ = "report" if is_last else f"stage_{stage}"  # type: ignore[attr-defined]
+                function: Any = functools.partial(self._report if is_last else self._resume, stage)
+                function.__name__ = "report" if is_last else f"stage_{stage}"  # for profiles
                 arguments = rows, self._shared, state, np.int32(0)
                 self._programs[width, stage] = cores.Portable(function, *arguments)
         return not self._programs[width, 0].calls_python
@@ -75,7 +71,7 @@ class Staged:
 
         return jax.vmap(one)(rows, state, jnp.arange(len(rows[0]), dtype=jnp.int32) < count)
 
-    def _report(self, rows: list[Any], shared: PyTree, state: Any, count: Array) -> Any:
+    def _report(self, _: int, rows: list[Any], shared: PyTree, state: Any, count: Array) -> Any:
         width = len(rows[0])
         size = min(width, _BLOCK)
 
@@ -97,7 +93,7 @@ class Staged:
 
 
 @functools.lru_cache(maxsize=32)
-def staged(job: Job, inputs: Inputs, types: Hashable) -> Staged:
+def staged(job: Job, inputs: Inputs, types: Any) -> Staged:
     """`types` is the signature of a row and of the shared arrays."""
-    treedef, leaves, *_ = types  # type: ignore[misc]
+    treedef, leaves, *_ = types
     return Staged(job, inputs, *treedef.unflatten(leaves))

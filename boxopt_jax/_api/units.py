@@ -33,12 +33,12 @@ class Units(NamedTuple):
 
     def convert(self, residuals: Function) -> Function:
         """The residuals as a function in these units."""
-        if self.ratio is None:
+        if (ratio := self.ratio) is None:
             factor = 1 / self.residual
             return lambda z: residuals(z * self.variables) * factor
-        offset, product = jax.linearize(residuals, jnp.zeros(self.ratio.shape, self.ratio.dtype))
+        offset, product = jax.linearize(residuals, jnp.zeros(ratio.shape, ratio.dtype))
         offset /= self.residual
-        return lambda z: product(self.ratio * z) + offset
+        return lambda z: product(ratio * z) + offset
 
     def shrink(self, problem: Problem, x0: Array) -> tuple[Problem, Array]:
         """A box and a start that were in the user's units, in these."""

@@ -12,7 +12,7 @@ from jax import Array
 
 from boxopt_jax._core.layout import Layout
 from boxopt_jax._core.squares import Squares
-from boxopt_jax._tracing import structure, sums_of_squares
+from boxopt_jax._tracing import kernel, structure, sums_of_squares
 from boxopt_jax._tracing.leaves import PyTree, Skeleton, is_numeric, split
 from boxopt_jax._tracing.program import Program
 
@@ -170,6 +170,11 @@ class Objective:
     def work(self) -> float:
         """About how many elements one gradient computes."""
         return structure.work(self._gradient_jaxpr, structure.LONG_LOOP)
+
+    @functools.cached_property
+    def fits_kernel(self) -> bool:
+        """False if the gradient alone rules out that a solve is one kernel."""
+        return kernel.fits(self._gradient_jaxpr.jaxpr)
 
     @property
     def may_have_band(self) -> bool:

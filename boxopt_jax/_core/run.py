@@ -236,9 +236,9 @@ class Method:
         """
         raise NotImplementedError
 
-    def _separate_stages(self, problem: Problem) -> tuple[Stage, ...]:
-        """The same for a caller that compiles each stage when a problem reaches it."""
-        return self._stages(problem)
+    def _separated(self, stages: tuple[Stage, ...], lazily: bool) -> tuple[Stage, ...]:
+        """The stages, each with only its own code. `lazily`, what seldom runs is one more."""
+        return stages
 
     def _applies_default_test(self, problem: Problem) -> bool:
         """Whether the stages decide success themselves when `tol` is None."""

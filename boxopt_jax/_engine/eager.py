@@ -26,17 +26,17 @@ from boxopt_jax._engine.loop import Rules, settings
 from boxopt_jax._engine.observers import Observer
 from boxopt_jax._engine.outcome import to_result
 from boxopt_jax._engine.table import Packed
-from boxopt_jax._methods.auto.curvature import gauss_newton
+from boxopt_jax._methods.auto.curvature import gauss_newton, hessian
 from boxopt_jax._tracing import compiling
 from boxopt_jax._tracing.compiling import Part
 from boxopt_jax._tracing.leaves import PyTree, Sealed, split
 from boxopt_jax._tracing.structure import LONG_LOOP
 
-_SHORT_LOOP = 2  # the trips of a loop inside one step, such as the rounds of an active set
+_STEPS = 8  # that a typical solve takes before it wants a Hessian
 _PACKED = 1000  # elements; passing a larger array by itself costs less than copying it
-# A routine takes so many steps in one call, or fewer if they are dear, and then as many more as
-# keep a call below these seconds. The iterates do not depend on it.
-_FIRST_WORK, _SECONDS, _GROWTH = 2**18, 0.1, 8
+# A routine's first call takes steps for about so many elements of the gradient. Later ones grow
+# by at most this factor, until they take about these seconds.
+_FIRST_WORK, _GROWTH, _SECONDS = 2**20, 8, 0.25
 
 
 def solve(job: Job, inputs: PyTree) -> Result:
@@ -76,9 +76,9 @@ def _entered(stage: Stage | None, problem: Problem, run: Run) -> tuple[_State, E
     return state, loop.no_evaluation(stage, run)
 
 
-def _part(function: Callable[..., PyTree], *arguments: PyTree, trips: float) -> Part:
+def _part(function: Callable[..., PyTree], *arguments: PyTree, **options: Any) -> Part:
     with settings():
-        return Part(function, *arguments, trips=trips)
+        return Part(function, *arguments, **options)
 
 
 @functools.lru_cache(maxsize=64)
@@ -87,12 +87,11 @@ def _second_half(stage: Stage, rules: Rules, types: Any) -> Part:
 
     def step(packed: Packed, own: Packed, evaluation: Evaluation) -> _State:
         run, (outline, memory) = packed.unpack(), own.unpack()
-        after, memory = loop.advance(stage, outline, run, memory, evaluation, may_begin=True)
-        after = loop.conclude(rules, outline, run, after, has_turned=False)
+        after, memory = loop.advance(stage, rules, outline, run, memory, evaluation, may_begin=True)
         return _State.of(stage, outline, after, memory)
 
     treedef, leaves, *_ = types
-    return _part(step, *treedef.unflatten(leaves), trips=_SHORT_LOOP)
+    return _part(step, *treedef.unflatten(leaves), times=1 if stage.forms_hessian else _STEPS)
 
 
 class _Driver:
@@ -102,16 +101,16 @@ class _Driver:
         self._job, self._plan = job, dataclasses.replace(job.plan, observer=None)
         self._parts: dict[Hashable, Part] = {}
 
-    def _get(self, key: Hashable, function: Any, *arguments: PyTree, trips: float) -> Part:
+    def _get(self, key: Hashable, function: Any, *arguments: PyTree, **options: Any) -> Part:
         if key not in self._parts:
-            self._parts[key] = _part(function, *arguments, trips=trips)
+            self._parts[key] = _part(function, *arguments, **options)
         return self._parts[key]
 
     def _pose(self, inputs: PyTree) -> tuple[Problem, PyTree, _State, Evaluation | None]:
         posed = self._job.pose(inputs)
         problem, self._takes_jacobian = posed.problem, posed.takes_jacobian
         if any(stage.takes_squares and stage.concludes for stage in self._plan.stages(problem)):
-            self._plan = dataclasses.replace(self._plan, only=0)  # most runs need no more
+            self._plan = dataclasses.replace(self._plan, apart=True)  # most runs need no more
         self._stages, self._rules = self._plan.stages(problem), self._plan.rules(problem)
         run = loop.start(self._plan, problem, posed.x0, in_halves=True)
         return problem, posed.choices, *_entered(next(iter(self._stages), None), problem, run)
@@ -121,9 +120,10 @@ class _Driver:
             options = {"singly": False} if evaluator is gauss_newton else {}
             return evaluator(problem, Point(site[0], None, site[1], None), **options)  # type: ignore[arg-type]
 
+        times = 1 if evaluator is hessian else _STEPS
         evaluate.__name__ = evaluator.__name__
         site = jax.ShapeDtypeStruct((2, problem.size), problem.dtype)
-        return self._get(evaluator, evaluate, problem, site, trips=LONG_LOOP)
+        return self._get(evaluator, evaluate, problem, site, times=times, trips=LONG_LOOP)
 
     def _step(self, index: int, state: _State, evaluation: Any) -> Part:
         if (key := ("step", index)) not in self._parts:
@@ -137,7 +137,7 @@ class _Driver:
         def enter(problem: Problem, run: Packed) -> tuple[_State, Evaluation | None]:
             return _entered(self._stages[index], problem, run.unpack())
 
-        return self._get(("enter", index), enter, problem, run, trips=_SHORT_LOOP)
+        return self._get(("enter", index), enter, problem, run, consumes=(1,))
 
     def _routine(self, index: int, turn: int, *arguments: Any) -> Part:
         stage = self._stages[index]
@@ -149,8 +149,8 @@ class _Driver:
             )
             return _State.of(stage, outline, *state)
 
-        trips = _SHORT_LOOP if stage.evaluators else math.inf
-        return self._get((index, turn), routine, *arguments, trips=trips)
+        trips = compiling.SHORT_LOOP if stage.evaluators else math.inf
+        return self._get((index, turn), routine, *arguments, trips=trips, consumes=(1, 2))
 
     def _report(self, *arguments: Any) -> Part:
         def report(inputs: PyTree, choices: PyTree, run: Packed, factor: Any) -> Sealed:
@@ -160,7 +160,7 @@ class _Driver:
 
     def _prepare(self, inputs: PyTree) -> Part:
         """Set out to compile all that every run needs, so that the parts compile side by side."""
-        pose = self._get("pose", self._pose, inputs, trips=_SHORT_LOOP)
+        pose = self._get("pose", self._pose, inputs)
         problem, choices, state, evaluation = pose.types
         run = state.run
         for index, stage in enumerate(self._stages):
@@ -186,9 +186,8 @@ class _Driver:
         pose = self._parts["pose"] if "report" in self._parts else self._prepare(inputs)
         problem, choices, state, evaluation = pose(inputs)
         leaves, treedef = jax.tree.flatten(problem)
-        problem = treedef.unflatten(compiling.on_device(leaves))
+        problem = jax.tree.unflatten(treedef, compiling.on_device(leaves))
         watched, current, seen = observer is not None, 0, 0
-        limits: dict[tuple[int, int], int] = {}
         while True:
             running, index, turn, nit = np.asarray(state.flags).tolist()
             if observer is not None and nit > seen:
@@ -205,13 +204,7 @@ class _Driver:
                     index, turn, problem, state, evaluation, watched
                 )
             else:
-                first = 1 if watched else max(1, int(_FIRST_WORK / (1 + problem.objective.work)))
-                limit = limits.setdefault((index, turn), first)
-                arguments = problem, state.run, state.memory, np.int32(limit)
-                routine, begin = self._routine(index, turn, *arguments), time.perf_counter()
-                state = jax.block_until_ready(routine(*arguments))
-                if not watched and (time.perf_counter() - begin) * _GROWTH < _SECONDS:
-                    limits[index, turn] = min(_GROWTH * limit, _FIRST_WORK)
+                state = self._whole(index, turn, problem, state, watched)
         factor = self._factor(problem, state.run, evaluation) if self._takes_jacobian else None
         return self._parts["report"](inputs, choices, state.run, factor)
 
@@ -231,18 +224,29 @@ class _Driver:
             leaves = step.flat([*leaves[2:], *before, *found[:seen], *after])
             if once or np.asarray(leaves[0]).tolist()[:3] != [1, index, turn]:
                 break
-        newest = jax.tree.structure(own).unflatten(found)
-        return treedef.unflatten(leaves), loop.merged(last, newest)._replace(
-            jacobian=newest.jacobian
-        )
+        newest = jax.tree.unflatten(jax.tree.structure(own), found)
+        last = loop.merged(last, newest)._replace(jacobian=newest.jacobian)
+        return jax.tree.unflatten(treedef, leaves), last
+
+    def _whole(self, index: int, turn: int, problem: Problem, state: _State, once: bool) -> _State:
+        """Take steps for as long as it is this routine's turn. The iterates ignore the breaks."""
+        limit = 1 if once else max(1, _FIRST_WORK // (1 + problem.objective.work))
+        while True:
+            arguments = problem, state.run, state.memory, np.int32(limit)
+            routine, begin = self._routine(index, turn, *arguments), time.perf_counter()
+            state = routine(*arguments)
+            if once or np.asarray(state.flags).tolist()[:3] != [1, index, turn]:
+                return state
+            growth = min(_GROWTH, _SECONDS / max(time.perf_counter() - begin, 1e-6))
+            limit = min(max(1, int(limit * growth)), _FIRST_WORK)
 
     def _factor(self, problem: Problem, run: Packed, last: Evaluation | None) -> np.ndarray:
-        """R of the Jacobian's QR factors. With it the errors need neither the model nor its size."""
+        """R of the Jacobian's QR factors, with which the errors need no model and no data."""
         x = np.asarray(run.vectors[0])[: problem.size]  # the first thing that a run holds
         if last is None or last.jacobian is None or not np.array_equal(last.point.x, x):  # type: ignore[union-attr]
             last = self._evaluator(gauss_newton, problem)(problem, np.stack([x, x]))
         padded = np.vstack([np.asarray(last.jacobian).T, np.zeros(2 * x.shape)])
-        return np.linalg.qr(padded, "r").astype(x.dtype)
+        return np.asarray(np.linalg.qr(padded, "r"), x.dtype)
 
     def _notify(self, observer: Observer, problem: Problem, state: _State) -> tuple[_State, bool]:
         """Show the run to the observer, who may stop it."""
@@ -252,7 +256,7 @@ class _Driver:
             stopped = Packed.of(run.end(Status.STOPPED, True), _PACKED)
             return Sealed(*split(to_result(problem, run, None))), stopped
 
-        part = self._get("show", show, problem, state.run, trips=_SHORT_LOOP)
+        part = self._get("show", show, problem, state.run)
         shown, stopped = part(problem, state.run)
         stops = observer.notify(jax.device_get(shown).open())
         return (state._replace(run=stopped) if stops else state), stops

@@ -60,7 +60,7 @@ class Job:
             return Sealed(*split(self.pose(inputs, choices).report(loop.finish(run), factor)))
 
     def stages(self, inputs: PyTree) -> tuple[int, int, float]:
-        """How many programs `resume` has, how many of them every run needs, and a gradient's work."""
+        """How many stages `resume` has, how many all runs need, and a gradient's work."""
         found = []
 
         def count(inputs: PyTree) -> None:
@@ -78,7 +78,7 @@ class Job:
     def resume(
         self, stage: int | None, inputs: PyTree, state: tuple[PyTree, Run] | None, wanted: Array
     ) -> tuple[PyTree, Run]:
-        """The choices and the run after one more stage, or with None after all, if it is `wanted`."""
+        """The choices and the run after this stage, or with None all, if it is `wanted`."""
         plan = dataclasses.replace(self.plan, only=stage)
         with settings():
             posed = self.pose(inputs, state and state[0])

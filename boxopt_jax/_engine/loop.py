@@ -15,7 +15,7 @@ from boxopt_jax._core.problem import Outline, Point, Problem, Setting
 from boxopt_jax._core.result import History
 from boxopt_jax._core.run import Evaluation, Method, Run, Stage
 from boxopt_jax._core.status import Status
-from boxopt_jax._core.trees import select, when
+from boxopt_jax._core.trees import select
 from boxopt_jax._engine.observers import Observer
 from boxopt_jax._engine.start import begin, evaluated, unevaluated
 from boxopt_jax._engine.supervision import Supervised
@@ -42,14 +42,16 @@ class Plan:
     observer: Observer | None = None
     lanes: int | None = None
     starts: int = 1
-    only: int | None = None  # the one stage to take, of a method whose stages are compiled apart
+    apart: bool = False  # whether stages that could share their code each have their own
+    only: int | None = None  # the one stage to take, for a caller that compiles each as needed
 
     def stages(self, problem: Problem) -> tuple[Stage, ...]:
         """The method's stages, each with the default stopping test unless it brings its own."""
         if problem.size == 0:
             return ()
-        method = self.method
-        stages = method._stages(problem) if self.only is None else method._separate_stages(problem)
+        method, is_lazy = self.method, self.only is not None
+        stages = method._stages(problem)
+        stages = method._separated(stages, is_lazy) if self.apart or is_lazy else stages
         return stages if method._applies_default_test(problem) else tuple(map(Supervised, stages))
 
     def passes(self, problem: Problem) -> list[tuple[Stage, range]]:
@@ -83,7 +85,7 @@ def settings() -> Iterator[None]:
 def start(plan: Plan, problem: Problem, x0: Array, in_halves: bool = False) -> Run:
     """The run after its first evaluation, unless the first stage makes that.
 
-    One that takes squares does, and so does any with evaluators if the caller drives it `in_halves`.
+    One that takes squares does, and so does any with evaluators that is driven `in_halves`.
     """
     stages, run = plan.stages(problem), unevaluated(problem, x0, plan.history)
     if stages and (stages[0].takes_squares or (in_halves and stages[0].evaluators)):
@@ -156,21 +158,31 @@ def merged(old: Evaluation, new: Evaluation) -> Evaluation:
 
 
 def advance(
-    stage: Stage, setting: Outline, run: Run, memory: Any, evaluation: Evaluation, may_begin: bool
+    stage: Stage,
+    rules: Rules,
+    setting: Outline,
+    run: Run,
+    memory: Any,
+    evaluation: Evaluation,
+    may_begin: bool = False,
 ) -> tuple[Run, Any]:
-    """The half of a step that never sees the model. If it `may_begin`, also of the first one."""
-    proceeds = run.point.usable
-    if may_begin:
-        run = lax.cond(proceeds, lambda: run, lambda: begin(setting, run, evaluation.point))  # type: ignore[arg-type]
-        proceeds |= stage.takes_squares & run.running & run.point.usable
-    setting = dataclasses.replace(setting, first_value=run.first_value)
-    go_on = functools.partial(stage.advance, setting, run, memory, evaluation)
-    if not may_begin:
-        return go_on()
-    return lax.cond(proceeds, go_on, lambda: (run, stage.init(setting, run)))  # type: ignore[arg-type]
+    """The half of a step that never sees the model.
+
+    It also takes a run's first evaluation, if it `may_begin` or the stage takes squares.
+    """
+    begun, proceeds, raw = run, run.point.usable, evaluation.point
+    if may_begin := may_begin or stage.takes_squares:
+        assert raw is not None
+        begun = lax.cond(proceeds, lambda: run, lambda: begin(setting, run, raw))
+        proceeds |= stage.takes_squares & begun.running & begun.point.usable
+    setting = dataclasses.replace(setting, first_value=begun.first_value)
+    go_on = functools.partial(stage.advance, setting, begun, memory, evaluation)
+    start_over = lambda: (begun, stage.init(setting, begun))  # type: ignore[arg-type]  # noqa: E731
+    after, memory = lax.cond(proceeds, go_on, start_over) if may_begin else go_on()
+    return _conclude(rules, setting, run, after, has_turned=False), memory
 
 
-def conclude(rules: Rules, setting: Setting, run: Run, after: Run, has_turned: Any) -> Run:
+def _conclude(rules: Rules, setting: Setting, run: Run, after: Run, has_turned: Any) -> Run:
     """All that the engine adds to a step from `run`. One that does nothing has stalled."""
     after = _record(setting, _judge(rules, setting, after.ranked(setting)))
     worked = after.counts.nfev + after.counts.nhev > run.counts.nfev + run.counts.nhev
@@ -178,42 +190,22 @@ def conclude(rules: Rules, setting: Setting, run: Run, after: Run, has_turned: A
     return after.end(Status.STALLED, ~changed)
 
 
-def step(
-    plan: Plan, stage: Stage, problem: Problem, run: Run, memory: Any, choice: Any = None
-) -> tuple[Run, Any]:
-    """One step of a stage.
+def parts(stage: Stage) -> list[int]:
+    """The first turn of each kind of step. All evaluators are followed by the same one."""
+    count = len(stage.evaluators)
+    return [0] * bool(count) + list(range(count, count + len(stage.routines)))
 
-    A caller that knows more than `vmap` does gives its `choice` of part: a Python integer to leave
-    all others out, or the one evaluator that the lanes of a window are to share.
-    """
-    problem = dataclasses.replace(problem, first_value=run.first_value)
+
+def is_turn(stage: Stage, part: int, memory: Any) -> Any:
+    """Whether the next step is of this kind."""
     turn, count = stage.turn(memory), len(stage.evaluators)
+    return len(parts(stage)) == 1 or (turn < count if part < count else turn == part)
 
-    def in_halves(problem: Problem, run: Run, memory: Any) -> tuple[Run, Any]:
-        at, blank = site(stage, problem, run, memory), no_evaluation(stage, run)
-        halves = [lambda own=own: merged(blank, own(problem, at)) for own in stage.evaluators]
-        evaluation = _chosen(turn if choice is None else choice, halves)
-        return advance(stage, problem.outline, run, memory, evaluation, stage.takes_squares)
 
-    parts = [(turn < count, in_halves)] if count else []
-    parts += [(turn == index, routine) for index, routine in enumerate(stage.routines, count)]
-    if isinstance(choice, int):
-        parts = [parts[bool(count) + choice - count]]
-    if len(parts) == 1:
-        after, memory = parts[0][1](problem, run, memory)
-    else:
-        after = run
-        for due, part in parts:
-            own = problem.paused(due)
-            due &= problem.affords(run.counts) | (run.running & ~run.point.usable)
-            after, memory = when(
-                due, lambda state, p=part, own=own: p(own, *state), (after, memory)
-            )  # type: ignore[misc]
-    after = conclude(plan.rules(problem), problem, run, after, stage.turn(memory) != turn)
-    if plan.observer is not None:
-        moved = (after.nit > run.nit) & problem.affords(run.counts)
-        after = plan.observer.report(problem, after, moved)
-    return after, memory
+def evaluate(stage: Stage, problem: Problem, run: Run, memory: Any, turn: Array) -> Evaluation:
+    """The model's half of a step."""
+    at, blank = site(stage, problem, run, memory), no_evaluation(stage, run)
+    return _chosen(turn, [lambda f=f: merged(blank, f(problem, at)) for f in stage.evaluators])
 
 
 def _chosen(index: Array, branches: list[Any]) -> Any:
@@ -223,6 +215,28 @@ def _chosen(index: Array, branches: list[Any]) -> Any:
     return lax.cond(index <= 0, branches[0], lambda: _chosen(index - 1, branches[1:]))
 
 
+def step(
+    plan: Plan, stage: Stage, part: int, problem: Problem, run: Run, memory: Any
+) -> tuple[Run, Any]:
+    """One step of a stage, with all that the engine adds to it."""
+    turn, rules = stage.turn(memory), plan.rules(problem)
+    if part < len(stage.evaluators):
+        evaluation = evaluate(stage, problem, run, memory, turn)
+        after, memory = advance(stage, rules, problem.outline, run, memory, evaluation)
+    else:
+        problem = dataclasses.replace(problem, first_value=run.first_value)
+        after, memory = stage.routines[part - len(stage.evaluators)](problem, run, memory)
+        after = _conclude(rules, problem, run, after, stage.turn(memory) != turn)
+    return observed(plan, problem, run, after), memory
+
+
+def observed(plan: Plan, problem: Problem, run: Run, after: Run) -> Run:
+    """`after`, once any observer has seen the step to it."""
+    if plan.observer is None:
+        return after
+    return plan.observer.report(problem, after, (after.nit > run.nit) & problem.affords(run.counts))
+
+
 def drive(
     plan: Plan,
     stage: Stage,
@@ -230,22 +244,29 @@ def drive(
     problem: Problem,
     state: tuple[Run, Any],
     limit: Array | None = None,
-    routine: int | None = None,
+    only: int | None = None,
 ) -> tuple[Run, Any]:
     """Step until the run ends or leaves stage `index`.
 
-    It also stops after `limit` steps, and when it is no longer the turn of `routine`.
+    It also stops after `limit` steps, and when it is no longer the turn of the `only` part.
     """
 
-    def unfinished(state: tuple[Run, Any, Any]) -> Array:
+    def unfinished(state: tuple[Run, Any, Any], part: int | None = None) -> Array:
         due = is_due(state[0], index) & (True if limit is None else state[2] > 0)
-        return due & (True if routine is None else stage.turn(state[1]) == routine)
+        return due if part is None else due & is_turn(stage, part, state[1])
 
-    def once(state: tuple[Run, Any, Any]) -> tuple[Run, Any, Any]:
-        run, memory = step(plan, stage, problem.paused(unfinished(state)), *state[:2], routine)
+    def once(state: tuple[Run, Any, Any], part: int) -> tuple[Run, Any, Any]:
+        run, memory = step(plan, stage, part, problem.paused(unfinished(state, part)), *state[:2])
         return run, memory, None if limit is None else state[2] - 1
 
-    return lax.while_loop(unfinished, once, (*state, limit))[:2]
+    def in_turn(state: tuple[Run, Any, Any]) -> tuple[Run, Any, Any]:
+        for part in chosen:
+            bound = (functools.partial(function, part=part) for function in (unfinished, once))
+            state = lax.while_loop(*bound, state)  # type: ignore[call-arg]
+        return state
+
+    chosen, first = parts(stage) if only is None else [only], (*state, limit)
+    return (in_turn(first) if len(chosen) == 1 else lax.while_loop(unfinished, in_turn, first))[:2]
 
 
 def for_each(indices: range, change: Any, state: Any) -> Any:

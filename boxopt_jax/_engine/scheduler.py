@@ -5,6 +5,7 @@ Here a narrow window of lanes steps together, and a lane whose problem has ended
 one. Each stage has its own queue, so a costly stage sees only the problems that reach it.
 """
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -16,10 +17,11 @@ from jax import Array, lax
 
 from boxopt_jax._core.problem import Problem
 from boxopt_jax._core.run import Run, Stage
-from boxopt_jax._core.trees import select
+from boxopt_jax._core.trees import select, when
 from boxopt_jax._engine import loop, sharing
 from boxopt_jax._engine.loop import Plan
 from boxopt_jax._engine.table import Table
+from boxopt_jax._numerics import dense
 from boxopt_jax._tracing import kernel, meshes
 
 # (most lanes, most elements in the objective's largest array over all lanes). On a CPU the window
@@ -71,16 +73,27 @@ def scheduled(plan: Plan) -> Callable[[Problem, Array], Run]:
     A solve that fits into one CPU kernel needs no lanes to share the cost of starting kernels.
     """
 
-    @jax.jit  # so that it is traced once, whichever way it then runs
-    def single(problem: Problem, x0: Array) -> Run:
-        with loop.settings():
-            return loop.solve(plan, problem, x0)
+    def alone(plan: Plan) -> Callable[[Problem, Array], Run]:
+        @jax.jit  # so that it is traced once, whichever way it then runs
+        def single(problem: Problem, x0: Array) -> Run:
+            with loop.settings():
+                return loop.solve(plan, problem, x0)
+
+        return single
+
+    # In a kernel a stage is a third faster without the code of its neighbour, and compiles fast.
+    together, apart = alone(plan), alone(dataclasses.replace(plan, apart=True))
 
     def in_lanes(problem: Problem, x0: Array) -> Run:
         leaves, treedef = jax.tree.flatten((problem, x0))
-        return _solver(plan, single, treedef, (), ((),) * len(leaves))(leaves)
+        return _solver(plan, together, treedef, (), ((),) * len(leaves))(leaves)
 
-    solve = in_lanes if plan.lanes else functools.partial(kernel.call, single, otherwise=in_lanes)
+    def solve(problem: Problem, x0: Array) -> Run:
+        if plan.lanes or not problem.objective.fits_kernel:
+            return in_lanes(problem, x0)
+        shares_code = len(plan.passes(problem)) < len(plan.stages(problem)) and plan.only is None
+        return kernel.call(apart if shares_code else together, problem, x0, otherwise=in_lanes)
+
     return functools.partial(sharing.with_hessian, plan, solve)
 
 
@@ -162,22 +175,42 @@ def _drain(plan: Plan, stage: Stage, batch: _Batch, lanes: int, index: Any, tabl
     def enter(problem: Problem, _: Array, run: Run, memory: Any, fresh: Array) -> Any:
         return select(fresh, stage.init(problem, run), memory)
 
+    def in_halves(problem: Problem, run: Run, memory: Any, moves: Array, turn: Array) -> Any:
+        evaluation = loop.evaluate(stage, problem, run, memory, turn)
+        advance = functools.partial(loop.advance, stage, plan.rules(problem))
+
+        def if_moving(moves: Array, *arguments: Any) -> tuple[Run, Any]:
+            return lax.cond(moves, lambda: advance(*arguments), lambda: arguments[1:3])
+
+        arguments = problem.outline, run, memory, evaluation
+        if dense.is_small(problem.size):  # one kernel over the lanes compiles sooner
+            after, memory = kernel.call(if_moving, moves, *arguments)
+        elif len(stage.evaluators) > 1:
+            after, memory = if_moving(moves, *arguments)
+        else:
+            after, memory = advance(*arguments)
+            after = select(moves, after, run)
+        return loop.observed(plan, problem, run, after), memory
+
     def step(own: Any, state: tuple[Run, Any, Array]) -> tuple[Run, Any, Array]:
         # Lanes that want a dear evaluator wait until none wants a cheaper one, and then share it.
-        choice, count, busy = None, len(stage.evaluators), state[2]
+        turn, count, parts = jnp.int32(0), len(stage.evaluators), loop.parts(stage)
         if count > 1:
-            choice = jnp.min(jax.vmap(stage.turn)(state[1]), where=busy, initial=count - 1)
+            turn = jnp.min(jax.vmap(stage.turn)(state[1]), where=state[2], initial=count - 1)
 
         def one(problem: Problem, _: Array, run: Run, memory: Any, busy: Array) -> Any:
-            turn = stage.turn(memory)
-            moves = busy if choice is None else busy & ((turn == choice) | (turn >= count))
-            after, new = loop.step(plan, stage, problem.paused(moves), run, memory, choice)
-            # The memory of an idle lane may decay, since the next problem replaces it.
-            run, memory = (
-                select(moves, after, run),
-                new if count < 2 else select(moves, new, memory),
-            )
-            return run, memory, busy & loop.is_due(run, index)
+            for part in parts:
+                moves = busy & (stage.turn(memory) == (turn if part < count else part))
+                take = functools.partial(loop.step, plan, stage, part, problem.paused(moves))
+                if part < count:
+                    run, memory = in_halves(problem.paused(moves), run, memory, moves, turn)
+                elif len(parts) > 1:
+                    run, memory = when(moves, lambda state, take=take: take(*state), (run, memory))  # type: ignore[misc]
+                else:  # an idle lane's memory may decay, since the next problem replaces it
+                    after, memory = take(run, memory)
+                    run = select(moves, after, run)
+                busy &= loop.is_due(run, index)
+            return run, memory, busy
 
         return batch.each(one, own, *state, lanes=lanes)
 

@@ -1,4 +1,4 @@
-"""Many small arrays as a few vectors, which take fewer kernels to move and fewer buffers to pass."""
+"""Many small arrays as a few vectors, which take fewer kernels and buffers to move."""
 
 import dataclasses
 import math
@@ -29,7 +29,7 @@ class Packed:
         groups: dict[Any, list[Array]] = {}
         places = []
         for number, leaf in enumerate(map(jnp.asarray, leaves)):
-            held = leaf.astype(jnp.int32) if leaf.dtype == bool else leaf
+            held = leaf.astype(jnp.int32) if leaf.dtype == jnp.bool_ else leaf
             key = number if leaf.size > most else str(held.dtype)
             groups.setdefault(key, []).append(lax.reshape(held, (held.size,)))
             places.append((list(groups).index(key), leaf.shape, leaf.dtype))
@@ -41,7 +41,7 @@ class Packed:
         for index, shape, dtype in self.places:
             first, ends[index] = ends[index], ends[index] + math.prod(shape)
             leaf = lax.reshape(lax.slice_in_dim(self.vectors[index], first, ends[index]), shape)
-            leaves.append(leaf.astype(bool) if dtype == bool else leaf)
+            leaves.append(leaf.astype(bool) if dtype == jnp.bool_ else leaf)
         return self.treedef.unflatten(leaves)
 
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import jax.scipy.linalg as linalg
 from jax import Array, lax
 
-from boxopt_jax._core.problem import Point, Problem, Setting
+from boxopt_jax._core.problem import Point, Setting
 from boxopt_jax._core.trees import dot, largest
 from boxopt_jax._numerics import dense
 from boxopt_jax._numerics.limited_memory import Pairs

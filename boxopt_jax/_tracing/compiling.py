@@ -8,7 +8,7 @@ import functools
 import itertools
 import os
 from collections.abc import Callable, Hashable
-from concurrent import futures
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -21,9 +21,13 @@ from boxopt_jax._tracing import kernel, structure
 from boxopt_jax._tracing.fingerprint import fingerprint
 from boxopt_jax._tracing.leaves import PyTree, is_traced
 
-# Elements that a part may compute without optimised machine code. They then take about as long as
-# the call itself, and compiling takes a third of the time.
-_LITTLE_WORK = 2**15
+# Elements that a part may compute in one solve without optimised machine code. They then take
+# under a millisecond, and compiling takes a third of the time.
+_LITTLE_WORK = 2**18
+_MUCH_WORK = (
+    2**23
+)  # in one step. Below it, XLA's last tenth of speed is not worth a third more wait
+SHORT_LOOP = 2  # the trips of a loop inside one step, such as the rounds of an active set
 _DEBUGGING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")
 _LEVEL = "xla_backend_optimization_level"
 _EMITTERS = "xla_cpu_use_fusion_emitters"  # the older ones, where they exist, take half the time
@@ -53,28 +57,29 @@ def _device() -> Any:
     return jax.local_devices(backend=device)[0] if isinstance(device, str | None) else device
 
 
-def options(optimised: bool) -> dict[str, Any]:
+def options(level: int | None) -> dict[str, Any]:
     """For XLA. They hold for one program, and give way to the user's own flags."""
-    wanted: dict[str, Any] = {_EMITTERS: False} | ({} if optimised else {_LEVEL: 0})
     if platform() != "cpu":
         return {}
+    wanted: dict[str, Any] = {_EMITTERS: False} | ({} if level is None else {_LEVEL: level})
     flags = os.environ.get("XLA_FLAGS", "")
-    return {k: v for k, v in wanted.items() if k not in flags and _is_known(k, v)}
+    return {k: v for k, v in wanted.items() if k not in flags and _is_known(k)}
 
 
 @functools.cache
-def _is_known(name: str, value: Any) -> bool:
+def _is_known(name: str) -> bool:
+    harmless: dict[str, Any] = {_EMITTERS: False, _LEVEL: 0}
     try:
-        jax.jit(lambda: ()).lower().compile({name: value})
+        jax.jit(lambda: ()).lower().compile({name: harmless[name]})
     except jax.errors.JaxRuntimeError:
         return False
     return True
 
 
-def in_background(lowered: Any, optimised: bool = True) -> "futures.Future[Any]":
+def in_background(lowered: Any, level: int | None = None) -> Future[Any]:
     """The executable. XLA releases the GIL, so the caller can trace the next part meanwhile."""
-    pool = futures.ThreadPoolExecutor(1, thread_name_prefix="boxopt_jax")
-    future = pool.submit(lowered.compile, options(optimised) or None)
+    pool = ThreadPoolExecutor(1, thread_name_prefix="boxopt_jax")
+    future = pool.submit(lowered.compile, options(level) or None)
     pool.shutdown(wait=False)
     return future
 
@@ -108,23 +113,38 @@ def _identity(leaves: list[Any]) -> list[Any]:
 
 
 class Part:
-    """A function, compiled for arguments like these. A loop in it takes about `trips` trips."""
+    """A function, compiled for arguments like these.
 
-    def __init__(self, function: Callable[..., PyTree], *arguments: PyTree, trips: float) -> None:
+    A solve calls it about so many `times`, and a loop in it takes about so many `trips`. A call
+    takes over the memory of the arguments that it `consumes`.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., PyTree],
+        *arguments: PyTree,
+        times: int = 1,
+        trips: float = SHORT_LOOP,
+        consumes: tuple[int, ...] = (),
+    ) -> None:
         closed, self.types = jax.make_jaxpr(function, return_shape=True)(*arguments)
         inputs, outputs = [*closed.jaxpr.constvars, *closed.jaxpr.invars], closed.jaxpr.outvars
-        self._treedef = jax.tree.structure(self.types)
+        self._treedef: Any = jax.tree.structure(self.types)
+        self._constants = jax.device_put(list(closed.consts))
+        consumed = [False] * len(closed.consts)
+        consumed += [k in consumes for k, own in enumerate(arguments) for _ in jax.tree.leaves(own)]
         # What is only passed through stays out of the program.
-        given = {variable: index for index, variable in enumerate(inputs)}
+        given = {variable: index for index, variable in enumerate(inputs) if not consumed[index]}
         sources = [given.get(v) if isinstance(v, core.Var) else None for v in outputs]
         self._passed = [(place, index) for place, index in enumerate(sources) if index is not None]
         jaxpr, self._used = partial_eval.dce_jaxpr(
             structure.with_inputs(closed.jaxpr, inputs), [index is None for index in sources]
         )
-        self._constants = jax.device_put(list(closed.consts))
-        optimised = structure.work(jaxpr, trips) > _LITTLE_WORK
-        key = fingerprint(jaxpr, order=0), optimised, jax.enable_x64.value, jax.default_device.value
-        self._future = _executable(_Keyed(key, jaxpr, function.__name__), optimised)
+        level = 1 if structure.work(jaxpr, 1) <= _MUCH_WORK else None
+        level = 0 if times * structure.work(jaxpr, trips) <= _LITTLE_WORK else level
+        donated = tuple(k for k, own in enumerate(itertools.compress(consumed, self._used)) if own)
+        key = fingerprint(jaxpr, order=0), jax.enable_x64.value, jax.default_device.value
+        self._future = _executable(_Keyed(key, jaxpr, function.__name__), level, donated)
 
     @functools.cached_property
     def _compiled(self) -> Any:
@@ -150,14 +170,15 @@ class _Keyed:
 
 
 @functools.lru_cache(maxsize=256)
-def _executable(keyed: _Keyed, optimised: bool) -> "futures.Future[Any]":
+def _executable(keyed: _Keyed, level: int | None, donated: tuple[int, ...]) -> Future[Any]:
+    jaxpr = keyed.jaxpr
+    plain = functools.partial(jax.core.eval_jaxpr, jaxpr, [])
+    # A kernel spares a loop the cost of starting many. Other code is faster without.
+    loops = any(eqn.primitive.name in ("scan", "while") for eqn in structure.equations(jaxpr))
+
     def part(*inputs: Any) -> list[Any]:
-        plain = functools.partial(jax.core.eval_jaxpr, keyed.jaxpr, [])
-        # A kernel spares a loop the cost of starting many. Other code is faster without.
-        loops = any(
-            eqn.primitive.name in ("scan", "while") for eqn in structure.equations(keyed.jaxpr)
-        )
         return kernel.call(plain, *inputs) if loops else plain(*inputs)
 
     part.__name__ = keyed.name  # for profiles and JAX's logs
-    return in_background(jax.jit(part).lower(*(v.aval for v in keyed.jaxpr.invars)), optimised)
+    jitted = jax.jit(part, donate_argnums=donated)
+    return in_background(jitted.lower(*(variable.aval for variable in jaxpr.invars)), level)

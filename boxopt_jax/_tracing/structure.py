@@ -152,6 +152,11 @@ def arrangements(jaxpr: Any, size: int) -> list[tuple[int, ...]]:
     return [e.outvars[0].aval.shape for e in reshapes if e.invars[0].aval.shape == (size,)]
 
 
+def calls_python(jaxpr: Any) -> bool:
+    """Whether it holds a callback."""
+    return any("callback" in eqn.primitive.name for eqn in equations(jaxpr))
+
+
 def can_run(closed: Any) -> bool:
     """False for the forward derivative of a `custom_vjp`, which JAX traces but cannot compile."""
     return all(eqn.primitive.name != "custom_lin" for eqn in equations(closed.jaxpr))

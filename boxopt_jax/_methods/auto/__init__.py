@@ -37,17 +37,17 @@ class Auto(Method):
             return UntilBand(cheap), WithBand(None), newton
         return UntilBand(cheap), WithBand(newton)
 
-    def _separate_stages(self, problem: Problem) -> tuple[Stage, ...]:
-        *first, last = self._stages(problem)
+    def _separated(self, stages: tuple[Stage, ...], lazily: bool) -> tuple[Stage, ...]:
+        *first, last = stages
         if not isinstance(last, DampedNewton):
-            return (*first, last)
+            return stages
         newton = dataclasses.replace(last, jacobians=0, concludes=True)
         if last.jacobians:
             first = [dataclasses.replace(last, hessians=False)]
-        # What Gauss-Newton steps cannot conclude is seldom regular. With `tol` nothing is probed.
-        if (last.jacobians and last.concludes) or problem.limits.tol is not None:
-            return (*first, newton)
-        return (*first, dataclasses.replace(newton, probes=False), newton)
+        # What Gauss-Newton steps could not conclude is seldom regular, and needs the probe.
+        if lazily and last.probes and not (last.jacobians and last.concludes):
+            first.append(dataclasses.replace(newton, probes=False))
+        return (*first, newton)
 
     def _without_band(self, problem: Problem) -> tuple[Stage, ...]:
         n, objective = problem.size, problem.objective

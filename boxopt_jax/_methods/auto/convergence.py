@@ -103,7 +103,7 @@ def verdict(
 
     # A new Hessian's first step is always tried, since only a second one can show a contraction.
     undamped, sizes = step.is_undamped(setting.eps), stopping.sizes(setting, run)
-    decisive = undamped & (~exact | evidence.accepted | evidence.failed)
+    decisive = undamped & (value < jnp.inf) & (~exact | evidence.accepted | evidence.failed)
     hidden = stalled = singular = runs_away = no
     holds = complete = ~no
     if evidence.exact is not None:

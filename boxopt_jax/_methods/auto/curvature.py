@@ -65,7 +65,7 @@ def gauss_newton(problem: Problem, at: Point, singly: bool = True) -> Evaluation
         slope, matrix = columns @ slopes, (columns * weights) @ columns.T
     point = Point(x, value, slope / unit, aux)
     if problem.limits.tol is not None and not objective.shows_squares:
-        point = _with_own_gradient(problem, point)
+        point = _with_own_gradient(problem, point, problem.limits.tol)
     jacobian = None
     if squares.information is not None and not singly:
         movable = (problem.box.lower < problem.box.upper)[:, None]
@@ -74,14 +74,14 @@ def gauss_newton(problem: Problem, at: Point, singly: bool = True) -> Evaluation
     return Evaluation(point, jnp.where(jnp.isfinite(matrix), matrix, 0), jacobian)
 
 
-def _with_own_gradient(problem: Problem, point: Point) -> Point:
+def _with_own_gradient(problem: Problem, point: Point, tol: Array) -> Point:
     """`tol` speaks of the gradient of the user's function, which rounds otherwise than Jᵀr."""
 
     def own(slope: Array) -> Array:
         found = problem.objective.gradient(point.x, problem.parameters)
         return select(jnp.isfinite(found), found, slope)
 
-    passes = largest(problem.box.projected_gradient(point.x, point.gradient)) <= problem.limits.tol
+    passes = largest(problem.box.projected_gradient(point.x, point.gradient)) <= tol
     return point._replace(gradient=when(passes, own, point.gradient))
 
 

@@ -77,7 +77,7 @@ class Model(NamedTuple):
 
     @property
     def norms(self) -> Array:
-        """The roots of the diagonal, in the units of x. In a fit, those of the Jacobian's columns."""
+        """The roots of the diagonal, in the units of x: the norms of a Jacobian's columns."""
         return jnp.sqrt(self.diagonal) / units(self.formed_at)
 
     def after(self, setting: Setting, move: Array) -> "Model":

@@ -212,7 +212,8 @@ class DampedNewton(Stage[Memory]):
         if memory.exact is not None:
             base = select(outcome.correcting, outcome.trial.point, base)
             damping = jnp.where(outcome.correcting, memory.exact.correction.damping(tried), damping)
-        wanted = ~outcome.failed & setting.affords(run.counts) & ~_has_ended(setting, run)
+        # At the cap the step is still needed, for the verdict. Only an idle lane affords nothing.
+        wanted = ~outcome.failed & setting.affords(run.counts, 0) & ~_has_ended(setting, run)
         step = memory.model.step(setting, base, damping, interior, wanted)
         return memory._replace(
             step=select(outcome.correcting | outcome.failed, tried, step),
@@ -252,7 +253,7 @@ class DampedNewton(Stage[Memory]):
         run = run.end(Status.UNBOUNDED, verdict == Verdict.DIVERGED)
         leaves = ~is_exact & (~goes_on | (run.counts.nfev >= self.jacobians))
         memory = memory._replace(on_trial=goes_on)
-        if memory.exact is not None:
+        if (exact := memory.exact) is not None:
             doubtful = is_exact & (verdict == Verdict.DOUBTFUL)
             if setting.limits.tol is not None:
                 run = run.end(Status.STALLED, doubtful)
@@ -264,7 +265,7 @@ class DampedNewton(Stage[Memory]):
                 turn=jnp.where(is_exact, turn, memory.turn).astype(jnp.int32),
                 target=jnp.where(goes_on, memory.target, run.point.x),
             )
-            run = memory.exact.obstacle.blame(setting, run)
+            run = exact.obstacle.blame(setting, run)
         wants_hessian = leaves | (is_exact & (verdict == Verdict.HESSIAN))
         run = run.end(
             Status.MAX_EVALS, wants_hessian & ~setting.affords(run.counts, setting.size + 1)
