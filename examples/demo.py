@@ -39,11 +39,13 @@ def simulate():
 
 
 def timed(call):
-    """The output of a call, and the seconds that it takes once it is compiled."""
-    jax.block_until_ready(call())
-    begin = time.perf_counter()
-    output = jax.block_until_ready(call())
-    return output, time.perf_counter() - begin
+    """The output of a call, and its seconds: the first time, which compiles, and the second."""
+    seconds = []
+    for _ in range(2):
+        begin = time.perf_counter()
+        output = jax.block_until_ready(call())
+        seconds.append(time.perf_counter() - begin)
+    return output, *seconds
 
 
 def loop_scipy(spectra, predict, jacobian):
@@ -82,12 +84,14 @@ def draw(spectra, fits, slopes):
 
 def main():
     truth, spectra = simulate()
-    print(f"Compiling, then fitting {SIDE**2:,} spectra ...")
-    fits, ours = timed(lambda: fit(spectra))
+    _, first, warm = timed(lambda: fit(spectra[0, 0]))
+    print(f"One spectrum: the first answer in {first:.1f} s, and the next in {warm * 1e3:.0f} ms")
+    fits, first, ours = timed(lambda: fit(spectra))
+    print(f"{SIDE**2:,} spectra: the first answer in {first:.1f} s, and the next in {ours:.2f} s\n")
     print(fits, end="\n\n")
 
     compiled = jax.jit(peak), jax.jit(jax.jacfwd(peak, 1))
-    answers, theirs = timed(lambda: loop_scipy(spectra[SIDE // 2, :SAMPLE], *compiled))
+    answers, _, theirs = timed(lambda: loop_scipy(spectra[SIDE // 2, :SAMPLE], *compiled))
     ours, theirs = ours / SIDE**2, theirs / SAMPLE
     print(f"boxopt_jax, on every core:  {ours * 1e6:.1f} µs a fit, with its errors")
     print(f"looped SciPy, on one core:  {theirs * 1e6:.1f} µs, {theirs / ours:.0f} times as long")

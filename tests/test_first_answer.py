@@ -70,7 +70,11 @@ def test_an_edit_compiles_only_the_half_that_sees_the_model():
     fit(), likelihood()
     edited = lambda t, p: 10 * p[0] / (1 + p[1] * t) ** 3 + p[2]
     assert parts(lambda: fit(model=edited)) == ["gauss_newton"]
-    assert parts(lambda: likelihood(model=edited)) == ["gradient", "hessian"]
+    assert parts(lambda: likelihood(model=edited)) == [
+        "gradient",
+        "hessian",
+        "routine",
+    ]  # the last is BFGS
     assert parts(lambda: fit(Y[3:], t=T[3:])) == ["gauss_newton"]
 
 

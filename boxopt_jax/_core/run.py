@@ -161,6 +161,9 @@ class Stage(Generic[Memory]):
     forms_hessian: ClassVar[bool] = False
     """Whether it forms the Hessian. A first stage that does may find that prepared."""
 
+    is_brisk: ClassVar[bool] = False
+    """Whether its steps are so many and cheap that an eager call compiles both halves as one."""
+
     concludes: bool = True
     """Whether it can pass the default test. If not, every run goes on to the next stage."""
 

@@ -57,20 +57,24 @@ class _State(NamedTuple):
     flags: Array  # whether it is running, its stage, the turn of that, and its iterations
     site: Array | None  # of the next evaluation: its x and its gradient, as two rows
     run: Packed
-    memory: Packed  # with the outline of the problem, if the stage has evaluators
+    memory: Packed  # with the outline of the problem, if the stage is split
 
     @classmethod
     def of(cls, stage: Stage | None, outline: Any, run: Run, memory: Any) -> "_State":
         turn, site = stage.turn(memory) if stage else 0, None
-        if stage and stage.evaluators:
+        if stage and _is_split(stage):
             at = loop.site(stage, outline, run, memory)
             site = jnp.stack([at.x, at.gradient])
         flags = jnp.stack([jnp.int32(n) for n in (run.running, run.stage, turn, run.nit)])
         return cls(flags, site, Packed.of(run, _PACKED), Packed.of((outline, memory), _PACKED))
 
 
+def _is_split(stage: Stage) -> bool:
+    return bool(stage.evaluators) and not stage.is_brisk
+
+
 def _entered(stage: Stage | None, problem: Problem, run: Run) -> tuple[_State, Evaluation | None]:
-    if stage is None or not stage.evaluators:
+    if stage is None or not _is_split(stage):
         return _State.of(stage, None, run, stage and stage.init(problem, run)), None
     state = _State.of(stage, problem.outline, run, stage.init(problem, run))
     return state, loop.no_evaluation(stage, run)
@@ -98,7 +102,7 @@ class _Driver:
     """The parts of one job, for inputs of one type. It keeps nothing of a solve."""
 
     def __init__(self, job: Job) -> None:
-        self._job, self._plan = job, dataclasses.replace(job.plan, observer=None)
+        self._job, self._plan = job, dataclasses.replace(job.plan, observer=None, eager=True)
         self._parts: dict[Hashable, Part] = {}
 
     def _get(self, key: Hashable, function: Any, *arguments: PyTree, **options: Any) -> Part:
@@ -112,7 +116,7 @@ class _Driver:
         if any(stage.takes_squares and stage.concludes for stage in self._plan.stages(problem)):
             self._plan = dataclasses.replace(self._plan, apart=True)  # most runs need no more
         self._stages, self._rules = self._plan.stages(problem), self._plan.rules(problem)
-        run = loop.start(self._plan, problem, posed.x0, in_halves=True)
+        run = loop.start(self._plan, problem, posed.x0)
         return problem, posed.choices, *_entered(next(iter(self._stages), None), problem, run)
 
     def _evaluator(self, evaluator: Evaluator, problem: Problem) -> Part:
@@ -149,7 +153,9 @@ class _Driver:
             )
             return _State.of(stage, outline, *state)
 
-        trips = compiling.SHORT_LOOP if stage.evaluators else math.inf
+        trips = math.inf  # a stage that is whole may take any number of steps
+        if stage.evaluators:
+            trips = compiling.SHORT_LOOP if _is_split(stage) else _STEPS
         return self._get((index, turn), routine, *arguments, trips=trips, consumes=(1, 2))
 
     def _report(self, *arguments: Any) -> Part:
@@ -166,7 +172,7 @@ class _Driver:
         for index, stage in enumerate(self._stages):
             if index:
                 state, evaluation = self._enter(index, problem, run).types
-            if stage.evaluators:
+            if _is_split(stage):
                 self._step(index, state, evaluation)
                 first = stage.takes_squares and not index
                 for evaluator in stage.evaluators[-1:] if first else stage.evaluators[:2]:
@@ -199,7 +205,7 @@ class _Driver:
             if index != current:
                 enter, current = self._enter(index, problem, state.run), index
                 state, evaluation = enter(problem, state.run)
-            elif turn < len(stage.evaluators):
+            elif _is_split(stage) and turn < len(stage.evaluators):
                 state, evaluation = self._in_halves(
                     index, turn, problem, state, evaluation, watched
                 )

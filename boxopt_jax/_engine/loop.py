@@ -42,6 +42,7 @@ class Plan:
     observer: Observer | None = None
     lanes: int | None = None
     starts: int = 1
+    eager: bool = False  # whether any stage in halves makes the first evaluation itself
     apart: bool = False  # whether stages that could share their code each have their own
     only: int | None = None  # the one stage to take, for a caller that compiles each as needed
 
@@ -82,13 +83,10 @@ def settings() -> Iterator[None]:
         yield
 
 
-def start(plan: Plan, problem: Problem, x0: Array, in_halves: bool = False) -> Run:
-    """The run after its first evaluation, unless the first stage makes that.
-
-    One that takes squares does, and so does any with evaluators that is driven `in_halves`.
-    """
+def start(plan: Plan, problem: Problem, x0: Array) -> Run:
+    """The run after its first evaluation, unless the first stage makes that."""
     stages, run = plan.stages(problem), unevaluated(problem, x0, plan.history)
-    if stages and (stages[0].takes_squares or (in_halves and stages[0].evaluators)):
+    if stages and (stages[0].takes_squares or (plan.eager and stages[0].evaluators)):
         return run
     run = evaluated(problem, run, not all(stage.monotone for stage in stages))
     run = _record(problem, _judge(plan.rules(problem), problem, run))
@@ -222,7 +220,7 @@ def step(
     turn, rules = stage.turn(memory), plan.rules(problem)
     if part < len(stage.evaluators):
         evaluation = evaluate(stage, problem, run, memory, turn)
-        after, memory = advance(stage, rules, problem.outline, run, memory, evaluation)
+        after, memory = advance(stage, rules, problem.outline, run, memory, evaluation, plan.eager)
     else:
         problem = dataclasses.replace(problem, first_value=run.first_value)
         after, memory = stage.routines[part - len(stage.evaluators)](problem, run, memory)

@@ -52,6 +52,7 @@ class QuasiNewton(Stage[Search]):
     patience: int | None = None
     in_halves: bool = True
     concludes = False
+    is_brisk = True
 
     @property
     def evaluators(self) -> tuple[Evaluator, ...]:
