@@ -80,7 +80,8 @@ def fit(
     Args:
         model: As given to `curve_fit`, like `x` and `y`.
         fit: The result for that `y`. From a batch, take `jax.tree.map(lambda a: a[index], fits)`.
-        sigma: Standard deviations of `y`, for error bars. The residuals are then divided by them.
+        sigma: Standard deviations of `y`, for error bars, which are scaled as the fit scaled
+            its errors. The residuals are then divided by `sigma`.
         confidence: The level of the band.
         axes: Two axes to draw on. None makes a new figure.
 
@@ -98,7 +99,7 @@ def fit(
         (line,) = top.plot(part.grid, part.curve, zorder=3, label=f"fit{part.name}")
         colour = line.get_color()
         dots["color"] = "0.25" if len(parts) == 1 else colour
-        top.errorbar(part.x, part.y, part.sigma, elinewidth=0.6, label=f"data{part.name}", **dots)
+        top.errorbar(part.x, part.y, part.bars, elinewidth=0.6, label=f"data{part.name}", **dots)
         if np.isfinite(part.margin).any():
             band = part.curve - part.margin, part.curve + part.margin
             label = f"{100 * confidence:g}% band" if part is parts[0] else None

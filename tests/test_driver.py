@@ -141,3 +141,10 @@ def test_ctrl_c_waits_for_no_item_and_begins_no_more():
         if thread.name.startswith("boxopt_jax"):
             thread.join()
     assert len(begun) <= 3
+
+
+@pytest.mark.parametrize(("limit", "threads"), [("100000 100000", 1), ("max 100000", 2)])
+def test_threads_follow_the_quota_of_a_container(limit, threads, monkeypatch, tmp_path):
+    monkeypatch.setattr(cores, "_CGROUP", tmp_path)
+    (tmp_path / "cpu.max").write_text(limit)
+    assert cores.available() == threads

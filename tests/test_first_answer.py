@@ -2,6 +2,7 @@
 
 import _thread
 import collections
+import signal
 import threading
 import time
 
@@ -48,7 +49,7 @@ def parts(call):
 @pytest.mark.parametrize(
     ("solve", "equations", "copies"),
     [
-        (fit, 3200, 6),
+        (fit, 3300, 6),
         (
             lambda y: bx.minimize(
                 lambda p: jnp.sum(jnp.log1p((decay(T, p) - y) ** 2)), START, bounds=BOX
@@ -87,7 +88,7 @@ def test_a_later_stage_is_compiled_when_a_problem_reaches_it():
 def test_so_is_that_of_a_batch_whose_other_results_stay_the_same():
     curves = np.array([Y, Y + 1, Y + 2])
     assert parts(lambda: fit(curves)) == ["report", "stage_0"]
-    before, curves[1] = fit(curves), 0
+    before, curves[1] = fit(curves), 4 + np.round(T)  # no decay, so no rate
     assert parts(lambda: fit(curves)) == ["stage_1"]
     ends = [jax.tree.map(lambda a: np.asarray(a)[::2], own) for own in (before, fit(curves))]
     chex.assert_trees_all_equal(*ends)
@@ -102,7 +103,7 @@ def test_data_of_another_dtype_compile_nothing(y):
 
 
 @pytest.mark.parametrize("n", [40, 5000])
-def test_ctrl_c_stops_the_work(n):
+def test_ctrl_c_stops_the_work(n, request):
     """Left alone, either solve would take minutes."""
 
     def fun(x):
@@ -110,6 +111,12 @@ def test_ctrl_c_stops_the_work(n):
         return jnp.sum(1e6 * (x[1:] - x[:-1] ** 2) ** 2 + jnp.cosh(x[:-1] - 1)) + 1e-300 * delay
 
     assert bx.minimize(fun, np.zeros(n), max_evals=3).nfev == 3
+    for thread in threading.enumerate():  # the later stages are still being compiled
+        if thread.name.startswith("boxopt_jax"):
+            thread.join()
+    # A process that was started in the background ignores Ctrl-C.
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, earlier))
     threading.Timer(0.3, _thread.interrupt_main).start()
     with pytest.raises(KeyboardInterrupt):
         bx.minimize(fun, np.zeros(n))

@@ -1,6 +1,7 @@
 """Data as users hold them, as arrays that JAX takes: lists, pandas, masks, whole numbers."""
 
 import contextlib
+import datetime
 import functools
 import numbers
 from collections.abc import Callable
@@ -11,9 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from boxopt_jax._core.layout import as_parameters
-from boxopt_jax._tracing.leaves import PyTree, is_array, is_traced
+from boxopt_jax._tracing.leaves import PyTree, is_array, is_float, is_traced, is_whole, native
 
 T = TypeVar("T")
+_NEEDS_WHOLE = (TypeError, IndexError, ValueError)  # what an index or a count raises as a float
+_TIMES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
 
 
 def as_array(data: Any, name: str) -> Any:
@@ -27,7 +30,8 @@ def as_array(data: Any, name: str) -> Any:
             array = array if traced or np.ma.is_masked(array) else array.data
         else:
             array = data if np.ma.isMaskedArray(data) else np.asarray(data)
-        if array.dtype == object and data is not None:  # with None, or pandas' NA, in its gaps
+        is_mixed = array.dtype == object and data is not None  # with None or NA in its gaps
+        if is_mixed and not any(isinstance(item, _TIMES) for item in array.flat):
             is_pandas = hasattr(data, "to_numpy")
             array = data.to_numpy(float, na_value=np.nan) if is_pandas else array.astype(float)
     except (TypeError, ValueError) as error:
@@ -35,7 +39,8 @@ def as_array(data: Any, name: str) -> Any:
     if not is_array(array) or array.dtype.names:
         raise TypeError(
             f"{name} must hold numbers, not {type(data).__name__} of dtype {array.dtype}. Give "
-            "dates and durations as numbers in a unit of your choice."
+            "dates and durations as numbers in a unit of your choice, as in "
+            '(t - t.min()) / np.timedelta64(1, "D").'
         )
     return array.astype(float) if _overflows(array) else array
 
@@ -56,11 +61,6 @@ def unmasked(array: Any) -> tuple[Any, Any]:
     return np.asarray(array.data), np.broadcast_to(np.ma.getmask(array), array.shape)
 
 
-def native(array: Any) -> Any:
-    """In the machine's byte order, which files such as FITS do not use."""
-    return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
-
-
 def is_sequence_of_numbers(node: Any) -> bool:
     """Whether this is a plain list or tuple of numbers, perhaps nested."""
     if type(node) not in (list, tuple) or not node:
@@ -74,9 +74,49 @@ def as_start(start: PyTree, name: str) -> PyTree:
     """The parameters from which a fit begins."""
     if type(start) is tuple and is_sequence_of_numbers(start):  # SciPy's users mean two by (1, 0.5)
         start = jax.tree.map(lambda n: float(n) if isinstance(n, int | np.integer) else n, start)
+    if np.ma.isMaskedArray(start):
+        start = start.astype(float).filled(np.nan)
     if hasattr(start, "__array__") and not is_array(start):
         start = np.asarray(start)
-    return as_parameters(start, name)
+    return as_parameters(start, name, promote=False)
+
+
+def with_parameters(use: Callable[[PyTree], tuple[T, list[bool]]], start: PyTree) -> T:
+    """`use(start)`, with its whole numbers as floats, unless it needs them whole or ignores them.
+
+    `use` also says which of the float leaves it has read.
+    """
+    leaves, treedef = jax.tree.flatten(start)
+    whole = [index for index, leaf in enumerate(leaves) if is_whole(leaf)]
+
+    def attempt(chosen: list[int]) -> tuple[T, list[int]]:
+        own = [_as_float(leaf) if k in chosen else leaf for k, leaf in enumerate(leaves)]
+        found, read = use(jax.tree.unflatten(treedef, own))
+        floats = [index for index, leaf in enumerate(own) if is_float(leaf)]
+        return found, [
+            k for k, is_read in zip(floats, read, strict=True) if is_read and k in chosen
+        ]
+
+    def works(chosen: list[int]) -> bool:
+        with contextlib.suppress(*_NEEDS_WHOLE):
+            return bool(attempt(chosen))
+        return False
+
+    chosen = whole
+    try:
+        found, read = attempt(chosen)
+    except _NEEDS_WHOLE:
+        if not whole:
+            raise
+        chosen = [index for index in whole if works([index])]
+        found, read = attempt(chosen)
+    # With nothing else to fit, a number that is ignored is a parameter without effect.
+    is_final = read == chosen or not (read or any(map(is_float, leaves)))
+    return found if is_final else attempt(read)[0]
+
+
+def _as_float(leaf: Any) -> Any:
+    return leaf.astype(float) if isinstance(leaf, jax.Array) else np.asarray(leaf, float)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -137,19 +177,23 @@ def _with_floats(use: Callable[[PyTree], T], data: PyTree, name: str) -> T:
             native(as_array(leaf, name)) if is_table and not isinstance(leaf, jax.Array) else leaf
         )
 
-    def is_whole(leaf: Any) -> bool:
-        return is_array(leaf) and bool(leaf.ndim) and jnp.issubdtype(leaf.dtype, jnp.integer)
+    def is_table_of_whole(leaf: Any) -> bool:
+        return is_whole(leaf) and bool(np.ndim(leaf))
 
     def widened(given: Any, leaf: Any) -> Any:
         if type(given) is tuple:  # such as a shape
             return given
-        return leaf.astype(np.int32) if is_whole(leaf) and leaf.dtype.itemsize < 4 else leaf
+        return (
+            leaf.astype(np.int32) if is_table_of_whole(leaf) and leaf.dtype.itemsize < 4 else leaf
+        )
 
     given, treedef = jax.tree.flatten(data, is_leaf=is_sequence_of_numbers)
     leaves, rebuild = list(map(convert, given)), functools.partial(jax.tree.unflatten, treedef)
     try:
-        return use(rebuild(a.astype(float) if is_whole(a) else a for a in leaves))
+        return use(rebuild(a.astype(float) if is_table_of_whole(a) else a for a in leaves))
     except (TypeError, IndexError, ValueError):
-        if not any(map(is_whole, leaves)) and not any(type(leaf) is tuple for leaf in given):
+        if not any(map(is_table_of_whole, leaves)) and not any(
+            type(leaf) is tuple for leaf in given
+        ):
             raise
     return use(rebuild(map(widened, given, leaves)))

@@ -27,6 +27,7 @@ class Curve(NamedTuple):
     x: np.ndarray
     y: np.ndarray
     sigma: np.ndarray | None
+    bars: np.ndarray | None  # sigma, on the scale of the noise
     residuals: np.ndarray
     grid: np.ndarray
     curve: np.ndarray
@@ -63,6 +64,13 @@ def curves(
     has_abscissa = y.ndim == 1 and getattr(x, "shape", None) == y.shape
     places = np.asarray(as_array(x, "x"), float) if has_abscissa else np.arange(y.size)
     at_points, errors = (_rows(part, y.size) for part in (at_points, errors))
+    bars = sigma
+    if sigma is not None and data.noise is None:
+        # The variances of the curve over those of the data add up to the number of parameters.
+        # So they show the scale of a sigma of which only the ratios have counted.
+        used = np.isfinite(y.ravel()) & np.isfinite(sigma)
+        squares, count = np.sum((errors / sigma)[:, used] ** 2), len(errors) * used.sum() - fit.dof
+        bars = sigma * np.sqrt(squares / count) if squares > 0 and count > 0 else sigma
     known = np.flatnonzero(np.isfinite(places))
     order = known[np.argsort(places[known])]
     grid, curve, errors = places[order], at_points[:, order], errors[:, order]
@@ -77,7 +85,9 @@ def curves(
 
     parts = {"": y} if len(curve) == 1 else {", real part": y.real, ", imaginary part": y.imag}
     return [
-        Curve(name, places, own.ravel(), sigma, own.ravel() - at, grid, line, quantile * error)
+        Curve(
+            name, places, own.ravel(), sigma, bars, own.ravel() - at, grid, line, quantile * error
+        )
         for (name, own), at, line, error in zip(
             parts.items(), at_points, curve, errors, strict=True
         )

@@ -1,8 +1,11 @@
 """Every core, by threads. JAX takes a CPU for one device, but compiled calls release the GIL."""
 
+import contextlib
 import os
+import sys
 from collections.abc import Callable, Sequence
 from concurrent import futures
+from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
@@ -10,13 +13,25 @@ import jax
 from boxopt_jax._tracing import compiling, structure
 
 T = TypeVar("T")
+_CGROUP = Path("/sys/fs/cgroup")
 
 
 def available() -> int:
     """The number of threads that should call compiled code, under the caller's settings."""
     if compiling.platform() != "cpu":
         return 1
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, _quota())
+
+
+def _quota() -> int:
+    """The cores' worth of time that a Linux container is given, by either version of cgroups."""
+    for names in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
+        with contextlib.suppress(OSError, ValueError):  # no such file, or "max"
+            quota, period = map(int, " ".join((_CGROUP / n).read_text() for n in names).split())
+            if quota > 0:
+                return -(-quota // period)
+    return sys.maxsize
 
 
 class Portable:

@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from boxopt_jax._api.arrays import as_array, native, unmasked
+from boxopt_jax._api.advice import warn
+from boxopt_jax._api.arrays import as_array, unmasked
 from boxopt_jax._api.batch_axes import merge
 from boxopt_jax._api.observations import Observations, compared_dtype
 from boxopt_jax._tracing import compiling
-from boxopt_jax._tracing.leaves import PyTree, is_array, is_float, is_traced
+from boxopt_jax._tracing.leaves import PyTree, is_array, is_float, is_traced, native
 
 _PIECE = 2**22  # values that a check reads at a time, so that a memory map stays on its disk
 _ASYMMETRY = 1e-3  # between two correlations, beyond what rounding in float32 explains
@@ -47,9 +48,12 @@ def points_shape(predicted: Shape, x: PyTree, y: Shape) -> Shape:
     if not predicted and hasattr(x, "shape") and y[max(0, len(y) - x.ndim) :] == x.shape:
         predicted = x.shape  # a constant holds at every x
     if len(predicted) > len(y) or y[len(y) - len(predicted) :] != predicted:
+        advice = "any axes in front of it are a batch, with one fit each."
+        if [k for k in y if k != 1] == [k for k in predicted if k != 1]:
+            advice = "flatten the column among x and y, with `.ravel()`."
         raise ValueError(
             f"y has shape {y}, but the model returns shape {predicted}. y must end with that "
-            "shape; any axes in front of it are a batch, with one fit each."
+            f"shape; {advice}"
         )
     if 0 in predicted:
         raise ValueError(f"y has shape {y}, so there are no usable points to fit.")
@@ -111,6 +115,24 @@ def check_values(data: Observations, shape: Shape, counts: bool, omit_nan: bool)
         )
     if gaps and _first(lambda y: np.ones(y.shape, bool), data.y, gaps) is None:
         raise ValueError("There are no usable points to fit: all of them are masked or NaN.")
+
+
+def warn_of_likely_mistakes(data: Observations, shape: Shape, predicted: Any) -> None:
+    """For data that have a meaning, but hardly the one that was meant."""
+    if predicted is not None and predicted.kind == "c" and not jnp.iscomplexobj(data.y):
+        warn(
+            "The model is complex and y is not, so its imaginary part is fitted to zero. Return "
+            "its real part or its modulus, or give a complex y."
+        )
+    sigma = data.sigma
+    if sigma is not None and sigma.shape == data.y.shape == 2 * shape and len(shape) == 1:
+        is_symmetric = _is_visible(sigma) and np.array_equal(sigma := np.asarray(sigma), sigma.T)
+        if is_symmetric and np.ptp(sigma) > 0:
+            warn(
+                f"sigma has the shape {sigma.shape} of y, so it is taken as standard deviations, "
+                "but it is symmetric like a covariance matrix. If it is one, map curve_fit over "
+                "the curves with jax.vmap."
+            )
 
 
 def _is_visible(array: Any) -> bool:

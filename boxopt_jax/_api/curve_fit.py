@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from boxopt_jax._api import curve_data
-from boxopt_jax._api.arrays import as_start, unmasked, with_floats
+from boxopt_jax._api.arrays import as_array, as_start, unmasked, with_floats
 from boxopt_jax._api.driver import map_batch
 from boxopt_jax._api.fitting import (
     Arrays,
@@ -69,8 +69,9 @@ def curve_fit(
         x: Whatever the model needs besides the parameters, such as times. All fits share it.
         y: Anything that NumPy takes. Axes in front of the model's output are a batch, with one fit
             each. Masked points are left out. A complex value counts as two real ones.
-        p0: The start, as `x0` of `minimize`. Or a JAX function `p0(x, y)` that makes it from one
-            fit's own data, in which the mean of the other points stands in for those left out.
+        p0: The start, as `x0` of `minimize`, but its whole numbers are fitted too, unless the model
+            needs them whole. Or a JAX function `p0(x, y)` that makes it from one fit's own data, in
+            which the mean of the other points stands in for those left out.
         sigma: The standard deviations of `y`, which broadcast to it and must be positive. Or the
             covariance matrix of a vector `y`.
         absolute_sigma: True if `sigma` is in the units of `y`. Otherwise only its ratios count,
@@ -121,6 +122,8 @@ def curve_fit(
         found = translate(plain, p0)
         return x, curve_data.points_shape(found[0].main.shapes[0].shape, x, data.y.shape), found
 
+    if type(x) is list and any(item is None for item in x):  # a gap, as NaN is
+        x = as_array(x, "x") if all(n is None or np.isscalar(n) for n in x) else x
     x, shape, translated = with_floats(examine, x, "x")
     x, masks = curve_data.close_gaps(x, shape, omit_nan)
     if masks and translated:
@@ -128,6 +131,7 @@ def curve_fit(
     data = data._replace(masks=(*data.masks, *masks))
     curve_data.check_values(data, shape, counts, omit_nan)
     predicted = translated[0].main.shapes[0].dtype if translated else None
+    curve_data.warn_of_likely_mistakes(data, shape, predicted)
     divided = curve_data.Divided.of(data, len(shape), predicted)
     batch_ndim = data.y.ndim - len(shape)
     shown = progress and not batch_ndim

@@ -12,12 +12,13 @@ import numpy as np
 from jax import Array
 
 from boxopt_jax._api import confidence as levels
-from boxopt_jax._api.inputs import Inputs, Request
+from boxopt_jax._api.arrays import with_parameters
+from boxopt_jax._api.inputs import Inputs, Request, whole_leaves
 from boxopt_jax._api.observations import Comparison, Observations
 from boxopt_jax._api.units import Units, find_units
 from boxopt_jax._core.box import Box, Sides, as_box, leaf_bounds
 from boxopt_jax._core.fit import Fit
-from boxopt_jax._core.layout import Layout, as_parameters
+from boxopt_jax._core.layout import Layout
 from boxopt_jax._core.problem import Limits, Problem
 from boxopt_jax._core.run import Run
 from boxopt_jax._core.squares import Squares
@@ -100,8 +101,25 @@ class FitRequest:
         data: PyTree = None,
     ) -> tuple[Functions, Arrays]:
         """The main function is `call(fun, x, own)`, and the constraints take `args`."""
+
+        def use(x0: PyTree) -> tuple[tuple[Functions, Arrays], list[bool]]:
+            found = self._translate(call, x0, own, args, data)
+            reads = (program.reads for program in found[0][1:] if program)
+            return found, list(map(any, zip(*reads, strict=True)))
+
+        functions, arrays = with_parameters(use, x0)
+        if not functions.layout.size and (names := whole_leaves(x0)):
+            raise ValueError(
+                f"There is nothing to fit: the function needs {names} as whole numbers, and the "
+                "start holds no floats. Compare fits for each value of such a number."
+            )
+        return functions, arrays
+
+    def _translate(
+        self, call: Callable[..., PyTree], x0: PyTree, own: PyTree, args: Any, data: PyTree
+    ) -> tuple[Functions, Arrays]:
         request = self.request
-        layout, floats, others = Layout.of(x0 := as_parameters(x0))
+        layout, floats, others = Layout.of(x0)
         if self.confidence is not None and layout.size > uncertainty.MOST_PARAMETERS:
             raise ValueError(
                 f"confidence: intervals are found for up to {uncertainty.MOST_PARAMETERS} "
@@ -219,7 +237,7 @@ class _Cost(Posed):
     @property
     def takes_jacobian(self) -> bool:  # type: ignore[override]
         objective = self.problem.objective
-        is_small = uncertainty.is_small(self.layout.size, self.length)
+        is_small = uncertainty.is_small(self.layout.size, self.length) and not self._is_robust
         return is_small and not objective.is_constrained and objective.residual_count > 0
 
     def _residuals(self, floats: list[Array]) -> Array:
@@ -331,6 +349,25 @@ class _Cost(Posed):
         return 1.0 if self.units is None else 1 / self.units.residual
 
     @property
+    def _is_robust(self) -> bool:
+        return self.options.loss != "linear" and not self.counts
+
+    def _dispersion(self, run: Run, dof: Array) -> Array:
+        """The factor by which twice the rise in cost is χ²: E φ′² / E φ″.
+
+        It has Huber's correction for few points. For plain squares it is the reduced χ².
+        """
+        terms = self.terms(self.residuals(self.layout.unflatten(run.point.x)))
+        unused = self.length - self.points  # each has the curvature 1
+        curvature, square = (
+            (jnp.sum(terms.information**power) - unused) / self.points for power in (1, 2)
+        )
+        correction = 1 + (1 - dof / self.points) * (square / curvature**2 - 1)
+        defined = (dof > 0) & (curvature > 0)
+        estimate = jnp.sum(terms.slope**2) / jnp.where(defined, dof * curvature, 1)
+        return jnp.where(defined, correction * estimate, jnp.inf)
+
+    @property
     def _variables(self) -> Any:
         return 1.0 if self.units is None else self.units.variables
 
@@ -342,7 +379,9 @@ class _Cost(Posed):
             problem, run, lambda r: self.terms(r).information, factor
         )
         dof, deviation = self.points - inverse.freedom, self._known_deviation
-        if deviation is None:
+        if deviation is None and self._is_robust:
+            deviation = jnp.sqrt(self._dispersion(run, dof))
+        elif deviation is None:
             estimate = jnp.sqrt(2 * run.point.value / jnp.maximum(dof, 1))
             deviation = jnp.where(dof > 0, estimate, jnp.inf)
         return uncertainty.errors(inverse, deviation, self._variables, run.status), dof
@@ -351,22 +390,7 @@ class _Cost(Posed):
         known, solved = self._known_deviation, run.status == Status.CONVERGED
         quantile = levels.quantile(self.arrays.quantiles, None if known is not None else dof)
         quantile = quantile.astype(problem.dtype)
-
-        def dispersion() -> Array:
-            """The factor by which twice the rise in cost is χ²: E φ′² / E φ″.
-
-            It has Huber's correction for few points. For plain squares it is the reduced χ².
-            """
-            terms = self.terms(self.residuals(self.layout.unflatten(run.point.x)))
-            unused = self.length - self.points  # each has the curvature 1
-            curvature, square = (
-                (jnp.sum(terms.information**power) - unused) / self.points for power in (1, 2)
-            )
-            correction = 1 + (1 - dof / self.points) * (square / curvature**2 - 1)
-            defined = (dof > 0) & (curvature > 0)
-            estimate = jnp.sum(terms.slope**2) / jnp.where(defined, dof * curvature, 1)
-            return jnp.where(defined, correction * estimate, jnp.inf)
-
+        dispersion = functools.partial(self._dispersion, run, dof)
         rise = 0.5 * quantile**2 * (blocks.call(dispersion, solved) if known is None else known**2)
         refit = scheduled(Plan(self.options.plan.method, lanes=self.options.plan.lanes))
         ends = profile_limits(refit, problem, run, rise, quantile * stderr / self._variables)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from boxopt_jax._api.advice import warn
 from boxopt_jax._core.box import Sides, as_box, leaf_bounds
 from boxopt_jax._core.extras import import_extra
 from boxopt_jax._core.layout import Layout, as_parameters
@@ -21,10 +22,12 @@ from boxopt_jax._engine.loop import Plan
 from boxopt_jax._engine.observers import Observer
 from boxopt_jax._methods import planned_work, resolve
 from boxopt_jax._tracing import meshes
-from boxopt_jax._tracing.leaves import PyTree, is_float, is_numeric, is_traced
+from boxopt_jax._tracing.leaves import PyTree, is_float, is_numeric, is_traced, is_whole
 from boxopt_jax._tracing.program import Program, trace, trace_all
 
 _NO_LIMIT = 2**30  # leaves room in an int32 for what one step adds
+# Far past any use. More would fill the memory before the first answer.
+_MOST_STARTS, _MOST_HISTORY = 10**6, 10**8
 _RELATIONS = {"constraints": (">=", "a >= b"), "equalities": ("==", "a == b")}
 
 
@@ -92,6 +95,8 @@ class Request:
         """The objective, the problem's arrays, and the arrays of `x0` that pass through."""
         x0 = as_parameters(x0)
         layout, floats, others = Layout.of(x0)
+        if not layout.size and (names := whole_leaves(x0)):
+            warn(f"There is nothing to move: {names} hold whole numbers, which pass through.")
         sides = [side for side in leaf_bounds(as_box(bounds, x0), x0) if side is not None]
         limits = self.limits(layout.size)
         objective, parameters = self.trace(
@@ -163,7 +168,13 @@ def _check_limit(name: str, value: Any) -> None:
         raise ValueError(f"{name} must be zero or more, not {value}. Use None for the default.")
 
 
-def checked_count(name: str, value: Any, least: int) -> int:
+def whole_leaves(x: PyTree) -> str:
+    """The names of those that hold whole numbers."""
+    paths = (path for path, leaf in jax.tree.leaves_with_path(x) if is_whole(leaf))
+    return ", ".join("x0" + jax.tree_util.keystr(path) for path in paths)
+
+
+def checked_count(name: str, value: Any, least: int, most: int = _NO_LIMIT) -> int:
     """An option that must be a whole number known at compile time."""
     try:
         count = operator.index(value)
@@ -171,6 +182,8 @@ def checked_count(name: str, value: Any, least: int) -> int:
         count = least - 1
     if count < least or value is True:
         raise ValueError(f"{name} must be a Python integer of at least {least}, not {value!r}.")
+    if count > most:
+        raise ValueError(f"{name} is {count:,}, and may be at most {most:,}.")
     return count
 
 
@@ -192,10 +205,10 @@ def make_plan(
         callback = functools.partial(callback)
     return Plan(
         resolve(method, constrained),
-        checked_count("history", history, 0),
+        checked_count("history", history, 0, _MOST_HISTORY),
         Observer(callback, bool(progress)) if callback is not None or progress else None,
         None if lanes is None else checked_count("lanes", lanes, 1),
-        checked_count("starts", starts, 1),
+        checked_count("starts", starts, 1, _MOST_STARTS),
     )
 
 

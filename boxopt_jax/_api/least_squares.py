@@ -49,6 +49,8 @@ def least_squares(
     Args:
         residuals: `residuals(x, *args)` returns an array of any shape, or a pytree of them. A
             complex residual counts as two real ones. With `has_aux` it returns `(residuals, aux)`.
+        x0: As in `minimize`, but its whole numbers are fitted too, unless `residuals` needs them
+            whole.
         loss: ρ, as in SciPy: `"linear"` for plain squares, or `"soft_l1"`, `"huber"`, `"cauchy"`
             or `"arctan"`, which give outliers ever less weight.
         f_scale: The size from which a robust loss takes a residual for an outlier.

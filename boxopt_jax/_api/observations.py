@@ -89,7 +89,10 @@ class Comparison(NamedTuple):
     @property
     def points(self) -> Array:
         """The number of real values that count."""
-        count = as_data(self.y.size) if self.used is None else jnp.sum(self.used, dtype=jnp.int32)
+        used = self.used
+        if self.weights is not None:  # an infinite sigma leaves its point out
+            used = jnp.broadcast_to(self.weights != 0, self.y.shape) & (used is None or used)
+        count = as_data(self.y.size) if used is None else jnp.sum(used, dtype=jnp.int32)
         return 2 * count if jnp.iscomplexobj(self.y) else count
 
     def _weighted(self, values: Array) -> Array:

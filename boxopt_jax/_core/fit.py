@@ -33,7 +33,7 @@ class Fit(Result):
             constraints that are active.
         reduced_chi2: 2 `fun` / `dof`, or NaN if `dof` is not positive.
         interval: With `confidence`, a `Box` of profile-likelihood limits, which are NaN if the fit
-            failed. Otherwise None.
+            failed or a limit was not found. Otherwise None.
     """
 
     covariance: Array | None

@@ -75,7 +75,7 @@ def _single(fit: "Fit", parameters: list[_Parameter]) -> tuple[list[list[str]], 
             "at its upper bound": p.side == 1 and not is_fixed,
             "not determined by the data": error == math.inf,
         }
-        ends = [] if p.lower is None else [_rounded(end, error) for end in (p.lower, p.upper)]
+        ends = [] if p.lower is None else [_limit(end, error) for end in (p.lower, p.upper)]
         table.append(
             [
                 p.name,
@@ -87,6 +87,11 @@ def _single(fit: "Fit", parameters: list[_Parameter]) -> tuple[list[list[str]], 
         )
     quality = f"reduced chi-square {float(fit.reduced_chi2):.4g}, dof {fit.dof}"
     return table, f"{quality}, cost {float(fit.fun):.6g}, {fit.nfev} evaluations"
+
+
+def _limit(end: Any, error: float) -> str:
+    """As `_rounded`, but with two digits of its own, however small it is."""
+    return _rounded(end, min(error, abs(float(end)) or error))
 
 
 def _rounded(number: Any, error: float) -> str:

@@ -17,6 +17,8 @@ from boxopt_jax._tracing.leaves import (
     is_float,
     is_numeric,
     is_traced,
+    is_whole,
+    native,
     split,
 )
 
@@ -30,8 +32,8 @@ def _is_number_list(x: Any) -> bool:
     return isinstance(x, int | float | complex | np.number)
 
 
-def as_parameters(x: PyTree, name: str = "x0") -> PyTree:
-    """`x` with a list of numbers as one array, and with whole numbers promoted if none is float."""
+def as_parameters(x: PyTree, name: str = "x0", promote: bool = True) -> PyTree:
+    """`x` with a list of numbers as one array. It may `promote` whole numbers if none is float."""
     if isinstance(x, list) and _is_number_list(x):
         try:
             x = jnp.asarray(x) if is_traced(*jax.tree.leaves(x)) else np.asarray(x)
@@ -44,7 +46,9 @@ def as_parameters(x: PyTree, name: str = "x0") -> PyTree:
                 "bounds. Optimise the real and imaginary parts as two real leaves."
             )
     leaves = jax.tree.leaves(x)
-    if any(map(is_float, leaves)):
+    if any(native(leaf) is not leaf for leaf in leaves):
+        x = jax.tree.map(native, x)
+    if any(map(is_float, leaves)) or (not promote and any(map(is_whole, leaves))):
         return x
     if leaves and not any(map(is_numeric, leaves)):
         raise TypeError(

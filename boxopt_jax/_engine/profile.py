@@ -44,13 +44,14 @@ class _Search(NamedTuple):
     start: Array  # of the next refit
     last: _Refit
     is_root: Array  # whether the cost crosses its level smoothly at the distance
+    at_edge: Array  # whether the cost is undefined at `outside`, or the constraints cannot be met
     refits_left: Array
 
 
 def profile_limits(solve: Solve, problem: Problem, run: Run, rise: Array, guess: Array) -> FlatBox:
     """The values of each variable whose least cost is within `rise` of the run's.
 
-    `guess` is the expected distance of each variable's limits. They are NaN for a failed run.
+    `guess` is the expected distance of each variable's limits. One that was not found is NaN.
     """
     n, solved = problem.size, run.status == Status.CONVERGED
     chosen, signs = jnp.tile(jnp.eye(n, dtype=bool), (2, 1)), jnp.repeat(jnp.array([-1, 1]), n)
@@ -64,7 +65,7 @@ def profile_limits(solve: Solve, problem: Problem, run: Run, rise: Array, guess:
         excess = _lagrangian(problem, search.last) - run.point.value - rise
         slope = jnp.where(search.is_root, _entry(chosen, search.last.slope), 1)
         value -= jnp.where(search.is_root, excess - lax.stop_gradient(excess), 0) / slope
-        return jnp.where(sign * value < sign * bound, value, bound)
+        return jnp.where(sign * value >= sign * bound, bound, value)
 
     ends = blocks.call(lambda: jax.vmap(limit)(chosen, signs, found), solved)
     ends = jnp.where(solved, ends, jnp.nan)
@@ -117,16 +118,28 @@ def _search(
         # Far below its level the profile may be flat, with a height and a slope that are rounding.
         is_sound = usable & (_GROWTH * height > 1) & (inside <= newton) & (newton <= ceiling)
         fallback = jnp.where(outside < jnp.inf, (inside + outside) / 2, ceiling)
-        is_root = is_sound & (jnp.abs(newton - distance) <= _CLOSE * distance)
+        is_root = (
+            is_sound
+            & (trial.status == Status.CONVERGED)
+            & (jnp.abs(newton - distance) <= _CLOSE * distance)
+        )
         is_open = (inside >= room) | (inside >= problem.by_precision(_FAR, _FAR_SINGLE) * first)
-        ended = is_root | is_open | (inside >= (1 - _CLOSE**2) * outside)
+        at_edge, is_closed = (
+            jnp.where(within, search.at_edge, ~usable),
+            inside >= (1 - _CLOSE**2) * outside,
+        )
+        ended = is_root | is_open | is_closed | (search.refits_left == 1)
+        # A cost that jumps over its level is that of refits which failed, or found other minima.
+        is_lost = ended & ~is_root & ~(is_closed & (at_edge | (jnp.abs(height - 1) <= _CLOSE**0.5)))
+        following = jnp.where(is_lost, jnp.nan, jnp.where(is_sound, newton, fallback))
         return _Search(
-            distance=jnp.where(is_open, jnp.inf, jnp.where(is_sound, newton, fallback)),
+            distance=jnp.where(is_open, jnp.inf, following),
             inside=inside,
             outside=outside,
             start=jnp.where(within | (usable & (height < 2)), trial.point.x, search.start),
             last=select(usable, _refit(trial), search.last),
             is_root=is_root & ~is_open,
+            at_edge=at_edge,
             refits_left=jnp.where(ended, 0, search.refits_left - 1),
         )
 
@@ -138,6 +151,7 @@ def _search(
         start=x,
         last=_refit(run),
         is_root=jnp.asarray(False),
+        at_edge=jnp.asarray(False),
         refits_left=jnp.where(wanted, jnp.int32(_MOST_REFITS), 0),
     )
     return lax.while_loop(lambda search: search.refits_left > 0, step, start)

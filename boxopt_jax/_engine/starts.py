@@ -44,7 +44,7 @@ def _sobol(count: int, size: int) -> np.ndarray:
 
     blocks = [np.empty((count, 0))]
     for first in range(0, size, qmc.Sobol.MAXDIM):
-        sequence = qmc.Sobol(min(qmc.Sobol.MAXDIM, size - first), seed=first)
+        sequence = qmc.Sobol(min(qmc.Sobol.MAXDIM, size - first), rng=first)
         blocks.append(sequence.random_base2((count - 1).bit_length())[:count])
     margin = np.finfo(np.float32).eps
     return np.clip(np.hstack(blocks), margin, 1 - margin)

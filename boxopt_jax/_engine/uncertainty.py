@@ -1,5 +1,6 @@
 """The covariance of a fit, from the Jacobian of its residuals at the solution."""
 
+import contextlib
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,14 +11,17 @@ from jax import Array, lax
 from boxopt_jax._core.problem import Problem
 from boxopt_jax._core.run import Run
 from boxopt_jax._core.status import Status
+from boxopt_jax._core.trees import largest
 from boxopt_jax._methods.auto.curvature import units
 from boxopt_jax._numerics import dense, inverse_gram
 from boxopt_jax._numerics.inverse_gram import Inverse
 from boxopt_jax._tracing import structure
 
 MOST_PARAMETERS = 2000  # for a covariance, whose cost grows as n³
+_IDLE = 16  # rounding errors of the model, by which a parameter's whole size must change it
 _IN_CACHE = 2**16  # entries of a Jacobian that Gram-Schmidt may sweep n times
 _IN_MEMORY = 2**26  # entries of a Jacobian that may be stored
+_NO_SUCH_MODE = (TypeError, ValueError, NotImplementedError, AssertionError)  # as JAX reports it
 
 Function = Callable[[Array], Array]
 
@@ -42,7 +46,14 @@ def inverse_information(
         inverse = _from_model(problem, run, information, free, unit)
     else:
         inverse = inverse_gram.from_columns(factor.T, free, None, problem.eps)
-    return inverse._replace(scale=inverse.scale * unit)
+    # A column that is only rounding has a direction too, as that of a rate whose height is zero.
+    scale, x = inverse.scale * unit, lax.stop_gradient(run.point.x)
+    norms = jnp.where(scale > 0, 1 / scale, 0)
+    size = (
+        problem.box.unit(x) if run.travel is None else jnp.maximum(problem.box.unit(x), run.reach)
+    )
+    is_idle = (scale > 0) & (norms * size <= _IDLE * problem.eps * largest(norms * x))
+    return inverse._replace(scale=scale, undetermined=inverse.undetermined | is_idle)
 
 
 def _from_model(
@@ -91,12 +102,18 @@ def _from_model(
 
 
 def linearize(function: Function, x: Array) -> tuple[Array, Function]:
-    """`jax.linearize`, also where the function has only a `custom_vjp`."""
-    values, push = jax.linearize(function, x)
-    if structure.can_run(jax.make_jaxpr(push)(x)):
-        return values, push
-    transposed = jax.linear_transpose(jax.vjp(function, x)[1], values)
-    return values, lambda direction: transposed((direction,))[0]
+    """`jax.linearize`, also where the function has only a `custom_vjp`, as an ODE solver may."""
+    with contextlib.suppress(*_NO_SUCH_MODE):
+        values, push = jax.linearize(function, x)
+        if structure.can_run(jax.make_jaxpr(push)(x)):
+            return values, push
+    values, pull = jax.vjp(function, x)
+    with contextlib.suppress(*_NO_SUCH_MODE):
+        transposed = jax.linear_transpose(pull, values)
+        if structure.can_run(jax.make_jaxpr(transposed)((x,))):
+            return values, lambda direction: transposed((direction,))[0]
+    jacobian = jax.jacrev(function)(x)  # a pass for each residual, not for each variable
+    return values, lambda direction: jacobian @ direction
 
 
 class Errors(NamedTuple):

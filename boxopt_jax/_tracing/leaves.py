@@ -30,6 +30,20 @@ def is_float(leaf: Any) -> bool:
     return isinstance(leaf, float)
 
 
+def is_whole(leaf: Any) -> bool:
+    """Whether `leaf` holds whole numbers. A truth value is none."""
+    return jnp.issubdtype(leaf.dtype, jnp.integer) if is_array(leaf) else type(leaf) is int
+
+
+def native(leaf: Any) -> Any:
+    """As JAX takes it: no long double, nor the foreign byte order of files such as FITS."""
+    if not isinstance(leaf, np.ndarray):
+        return leaf
+    if leaf.dtype.kind == "f" and leaf.dtype.itemsize > 8:
+        return leaf.astype(float)
+    return leaf if leaf.dtype.isnative else leaf.astype(leaf.dtype.newbyteorder("="))
+
+
 def is_traced(*leaves: Any) -> bool:
     """Whether any of the values is hidden from Python by a JAX transformation."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)

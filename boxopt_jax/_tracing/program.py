@@ -26,7 +26,7 @@ from boxopt_jax._tracing import (
     zeros,
 )
 from boxopt_jax._tracing.fingerprint import fingerprint
-from boxopt_jax._tracing.leaves import PyTree, Skeleton, is_array, is_numeric, split
+from boxopt_jax._tracing.leaves import PyTree, Skeleton, is_array, is_numeric, native, split
 
 # Inside a trace of ours: whether the user's own call is under `jit`.
 _user_compiles: contextvars.ContextVar[bool | None] = contextvars.ContextVar("jit", default=None)
@@ -52,6 +52,13 @@ class Program:
         operands = [*parameters[first:last], *inputs, *parameters[last:]]
         numbers = literals.unpack(parameters[:first])
         return self._outputs.fill(meshes.evaluate(self._safe, *operands, *numbers))
+
+    @property
+    def reads(self) -> list[bool]:
+        """For each input, whether any equation takes it."""
+        atoms = [*(a for eqn in self._jaxpr.eqns for a in eqn.invars), *self._jaxpr.outvars]
+        read = {atom for atom in atoms if isinstance(atom, core.Var)}
+        return [own in read for own in self._jaxpr.invars[self._n_constants :][: self._n_inputs]]
 
     @functools.cached_property
     def placement(self) -> meshes.Placement:
@@ -90,6 +97,7 @@ def trace(
             module, arguments = skeleton.fill(leaves)
             return call(module if is_pytree else fun, inputs, arguments, options)
 
+        leaves = list(map(native, leaves))
         program, constants = make_program(flat, list(inputs), leaves)
         return program, [*constants, *leaves]
 

@@ -43,9 +43,17 @@ def test_correlated_noise_with_a_gap():
     assert_same(fit, by_scipy(y[keep], TIMES[keep], sigma=noise[keep][:, keep]))
 
 
-def test_a_robust_loss_is_scipys():
+def test_a_robust_loss_is_scipys_with_hubers_estimate_of_the_noise():
     y, options = noisy() + 30 * (TIMES == 7), {"loss": "soft_l1", "f_scale": 1.5}
-    assert_same(bx.curve_fit(decay, TIMES, y, START, **options), by_scipy(y, **options))
+    values, unscaled = by_scipy(y, absolute_sigma=True, **options)
+    known = bx.curve_fit(decay, TIMES, y, START, absolute_sigma=True, **options)
+    assert_same(known, (values, unscaled))
+    residuals = decay(TIMES, values, np) - y
+    root = np.sqrt(1 + (residuals / 1.5) ** 2)
+    slopes, curvatures = residuals / root, root**-3
+    correction = 1 + 3 / 24 * curvatures.var() / curvatures.mean() ** 2
+    factor = correction * np.sum(slopes**2) / 21 / curvatures.mean()
+    assert_same(bx.curve_fit(decay, TIMES, y, START, **options), (values, factor * unscaled))
 
 
 def test_a_bound_leaves_the_covariance_alone_and_a_fixed_parameter_has_none():

@@ -76,3 +76,17 @@ def test_mistakes_are_named(fit):
         bx.plot.fit(decay, TIMES, noisy(), jax.tree.map(lambda leaf: leaf[None], fit))
     with pytest.raises(ValueError, match=r"y has shape \(2, 24\)"):
         bx.plot.fit(decay, TIMES, noisy(2), fit)
+
+
+def test_a_small_limit_keeps_its_digits(fit):
+    ends = bx.Box(np.full(3, 0.1), np.full(3, 600.0))
+    assert "[0.10, 600]" in str(dataclasses.replace(fit, stderr=np.full(3, 300.0), interval=ends))
+
+
+@pytest.mark.parametrize("absolute", [False, True])
+def test_error_bars_are_on_the_scale_that_the_errors_have(absolute):
+    sigma = np.linspace(100, 300, 24)
+    fit = bx.curve_fit(decay, TIMES, noisy(), START, sigma=sigma, absolute_sigma=absolute)
+    top, _ = bx.plot.fit(decay, TIMES, noisy(), fit, sigma=sigma)
+    bars = np.ptp(np.array(top.containers[0].lines[2][0].get_segments())[..., 1], axis=1) / 2
+    np.testing.assert_allclose(bars, sigma * (1 if absolute else fit.reduced_chi2**0.5), rtol=1e-6)

@@ -1,15 +1,18 @@
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
 import scipy.stats
+from jax.experimental.ode import odeint
 
 import boxopt_jax as bx
 from benchmarks.coverage import coverage
 from boxopt_jax._api import confidence
 from boxopt_jax._engine import uncertainty
-from tests.fits.decays import START, TIMES, decay, noisy
+from tests.fits.decays import START, TIMES, assert_same, by_scipy, decay, noisy
 
 
 def linear(design, p):
@@ -134,3 +137,45 @@ def test_the_covariance_has_a_derivative():
         return jnp.trace(bx.covariance(fun, bx.minimize(fun, np.zeros(2))))
 
     np.testing.assert_allclose(jax.jit(jax.value_and_grad(variance))(4.0), (0.5, -0.125))
+
+
+@pytest.mark.parametrize("level", [0.0, 4.0])
+def test_a_decay_fitted_to_a_constant_has_no_rate(level, dtype):
+    fit = bx.curve_fit(decay, TIMES, np.full(24, level), START)
+    assert fit.success and fit.stderr[1] == np.inf
+
+
+@pytest.mark.parametrize("loss", ["soft_l1", "huber", "cauchy", "arctan"])
+def test_a_robust_fits_errors_match_the_scatter_of_its_answers(loss):
+    """With 1,000 fits the scatter is known to 2%."""
+    x = np.linspace(0, 1, 50)
+    y = 1 + 2 * x + np.random.default_rng(0).normal(0, 0.1, (1000, 50))
+    y[:, 20] = -9999
+    fits = bx.curve_fit(lambda x, p: p[0] + p[1] * x, x, y, [1, 2], loss=loss, f_scale=0.2)
+    np.testing.assert_allclose(np.mean(fits.stderr, axis=0), np.std(fits.x, axis=0), rtol=0.1)
+
+
+def test_a_model_with_only_a_reverse_mode_has_errors():
+    def solved(t, p):
+        return odeint(lambda y, t, p: -p[1] * (y - p[2]), p[0] + p[2], t, p, rtol=1e-10, atol=1e-10)
+
+    assert_same(bx.curve_fit(solved, TIMES, noisy(), START), by_scipy(noisy()), 1e-4)
+
+
+@pytest.mark.thorough
+def test_a_limit_is_where_the_profile_reaches_its_level_or_is_no_number():
+    x = np.linspace(0.3, 10, 100)
+    model = lambda x, p, xp=jnp: p[0] * xp.exp(-x / p[1]) + p[2] * xp.exp(-x / p[3])
+    found = 0
+    for seed in range(4):
+        y = model(x, [3, 2, -5, 10], np) + np.random.default_rng(seed).normal(0, 0.2, 100)
+        fit = bx.curve_fit(model, x, y, [3, 2, -5, 10], confidence=0.95)
+        level = fit.fun * scipy.stats.f.ppf(0.95, 1, 96) / 96
+        for ends, index in itertools.product((fit.interval.lower, fit.interval.upper), range(4)):
+            if np.isfinite(end := float(ends[index])):
+                misfit = lambda p, i=index, end=end, y=y: model(x, np.insert(p, i, end), np) - y
+                with np.errstate(all="ignore"):
+                    cost = scipy.optimize.least_squares(misfit, np.delete(fit.x, index)).cost
+                assert cost - fit.fun > 0.95 * level
+                found += 1
+    assert found >= 12

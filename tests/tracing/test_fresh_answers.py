@@ -135,3 +135,11 @@ def with_constant(slope):
 def test_functions_that_each_trace_wraps_anew_are_compared_by_what_they_do(make):
     traced = lambda slope: objective(lambda x: jnp.sum(jax.nn.relu(make(slope)(x))))
     assert traced(2.0) == traced(2.0) != traced(3.0)
+
+
+def test_another_stream_of_random_numbers_gives_another_minimum():
+    draw = lambda: jax.random.normal(jax.random.key(0), (3,))
+    for partitionable in (True, False):
+        with jax.threefry_partitionable(partitionable):
+            result = bx.minimize(lambda x: jnp.sum((x - draw()) ** 2), np.zeros(3))
+            np.testing.assert_allclose(result.x, draw())

@@ -31,7 +31,8 @@ _SHORT = (1e-5, 3e-3)  # the same over a variable's size, since a constant resid
 _ENDGAME = 1e-4  # a run is near its end once a step predicts less than this share of f
 _PATIENCE = 3  # slow Gauss-Newton steps there; Newton would finish in about as many
 _CREEPING = 0.03  # further out, steps that gain less than this share of f follow a curved valley
-# Such steps, after which a run may be running away, and after which that has no end to wait for.
+# After so many Newton does better, and its run may be running away. After so many more, that has
+# no end to wait for.
 _CREEPS, _ENDLESS = 25, 1000
 _GROWN = 10  # times its start, for a variable to count as running away
 _NEARBY = 1e-3  # a Hessian holds for the points within this share of each variable's size
@@ -95,7 +96,7 @@ def verdict(
     is_near = reduction <= _ENDGAME * value
     slow = progress.slow + (is_near & has_moved & ~contracts)
     creeps = progress.creeps + (reduction <= _CREEPING * value)
-    gains = (reduction > 0) & (slow < _PATIENCE)
+    gains = (reduction > 0) & (slow < _PATIENCE) & (creeps < _CREEPS)
     serves = ~evidence.failed & jnp.where(exact, ~has_moved | contracts, gains)
     progress = progress._replace(slow=slow, creeps=creeps)
     if setting.limits.tol is not None:  # the engine tests for success
