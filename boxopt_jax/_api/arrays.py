@@ -75,7 +75,7 @@ def as_start(start: PyTree, name: str) -> PyTree:
     if type(start) is tuple and is_sequence_of_numbers(start):  # SciPy's users mean two by (1, 0.5)
         start = jax.tree.map(lambda n: float(n) if isinstance(n, int | np.integer) else n, start)
     if np.ma.isMaskedArray(start):
-        start = start.astype(float).filled(np.nan)
+        start = np.ma.filled(start.astype(float), np.nan)
     if hasattr(start, "__array__") and not is_array(start):
         start = np.asarray(start)
     return as_parameters(start, name, promote=False)

@@ -126,8 +126,8 @@ def warn_of_likely_mistakes(data: Observations, shape: Shape, predicted: Any) ->
         )
     sigma = data.sigma
     if sigma is not None and sigma.shape == data.y.shape == 2 * shape and len(shape) == 1:
-        is_symmetric = _is_visible(sigma) and np.array_equal(sigma := np.asarray(sigma), sigma.T)
-        if is_symmetric and np.ptp(sigma) > 0:
+        is_symmetric = _is_visible(sigma) and np.array_equal(sigma, np.asarray(sigma).T)
+        if is_symmetric and np.ptp(np.asarray(sigma)) > 0:
             warn(
                 f"sigma has the shape {sigma.shape} of y, so it is taken as standard deviations, "
                 "but it is symmetric like a covariance matrix. If it is one, map curve_fit over "

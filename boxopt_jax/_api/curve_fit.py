@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from boxopt_jax._api import curve_data
+from boxopt_jax._api import advice, curve_data
 from boxopt_jax._api.arrays import as_array, as_start, unmasked, with_floats
 from boxopt_jax._api.driver import map_batch
 from boxopt_jax._api.fitting import (
@@ -27,7 +27,7 @@ from boxopt_jax._core.result import Result
 from boxopt_jax._core.run import Method
 from boxopt_jax._engine import eager
 from boxopt_jax._numerics.losses import LOSSES
-from boxopt_jax._tracing.leaves import PyTree, is_numeric, split
+from boxopt_jax._tracing.leaves import PyTree, is_float, is_numeric, split
 
 
 def curve_fit(
@@ -132,6 +132,8 @@ def curve_fit(
     curve_data.check_values(data, shape, counts, omit_nan)
     predicted = translated[0].main.shapes[0].dtype if translated else None
     curve_data.warn_of_likely_mistakes(data, shape, predicted)
+    advice.check_rounding(list(filter(is_float, jax.tree.leaves(x))), "x")
+    advice.check_rounding(data.y, "y")
     divided = curve_data.Divided.of(data, len(shape), predicted)
     batch_ndim = data.y.ndim - len(shape)
     shown = progress and not batch_ndim
@@ -144,7 +146,7 @@ def curve_fit(
         return Fitting(options, functions), arrays._replace(observations=own)
 
     if not batch_ndim:
-        return eager.solve(*prepare([]))  # type: ignore[return-value]
+        return advice.checked_conditioning(eager.solve(*prepare([])))
     return map_batch(
         prepare,
         divided.columns,

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from boxopt_jax._api import advice
 from boxopt_jax._api.arrays import as_start, with_floats
 from boxopt_jax._api.fitting import FitRequest, Fitting, Options, check_loss
 from boxopt_jax._api.inputs import Request, make_plan
@@ -14,7 +15,7 @@ from boxopt_jax._core.result import Result
 from boxopt_jax._core.run import Method
 from boxopt_jax._engine import eager
 from boxopt_jax._numerics.losses import LOSSES
-from boxopt_jax._tracing.leaves import PyTree, is_numeric
+from boxopt_jax._tracing.leaves import PyTree, is_float, is_numeric
 
 
 def least_squares(
@@ -91,7 +92,8 @@ def least_squares(
         "args",
     )
     job = Fitting(Options(plan, loss, bool(absolute_sigma), ad_mode), functions)
-    return eager.solve(job, arrays)  # type: ignore[return-value]
+    advice.check_rounding([leaf for leaf in jax.tree.leaves(args) if is_float(leaf)], "args")
+    return advice.checked_conditioning(eager.solve(job, arrays))
 
 
 def _call(residuals: Callable[..., Any], x: PyTree, args: tuple[Any, ...]) -> tuple[PyTree, None]:

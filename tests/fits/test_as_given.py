@@ -131,3 +131,31 @@ def test_no_call_depends_on_those_before(wrap):
         fit = call(index)
         assert (fit.interval is not None, fit.history is not None) == (index == 1, index == 3)
         jax.tree.map(np.testing.assert_array_equal, first.setdefault(index, fit), fit)
+
+
+@pytest.mark.parametrize(
+    ("x", "y", "name"),
+    [
+        (1.7e9 + 25 * TIMES, noisy(), "x"),
+        (1_700_000_000 + 25 * TIMES.astype(int), noisy(), "x"),
+        (25 * TIMES, 1e9 + noisy(2), "y"),
+        (25 * TIMES, 1e-45 * noisy(), "y"),
+    ],
+)
+def test_data_that_float32_cannot_hold_get_a_warning(x, y, name):
+    model = lambda t, p: decay((t - t[0]) / 25, p)
+    call = lambda: jax.eval_shape(lambda: bx.curve_fit(model, x, y, START).x)
+    call()
+    with jax.enable_x64(False), pytest.warns(RuntimeWarning, match=f"rounds {name}.*enable_x64"):
+        call()
+
+
+def test_a_float32_fit_warns_of_its_conditioning_only_where_that_is_poor():
+    years = np.arange(1959.0, 2010)
+    y = 315 + 0.8 * (years - 1959) + 0.012 * (years - 1959) ** 2 + np.sin(years)
+    parabola = lambda t, p: p[0] + p[1] * t + p[2] * t**2
+    with jax.enable_x64(False):
+        centred = bx.curve_fit(parabola, years - 1984, y, np.ones(3))
+        with pytest.warns(RuntimeWarning, match="strongly correlated.*centre x"):
+            assert bx.curve_fit(parabola, years, y, np.ones(3)).success
+    np.testing.assert_allclose(centred.x, np.polyfit(years - 1984, y, 2)[::-1], rtol=1e-4)
