@@ -163,12 +163,9 @@ class _Window(NamedTuple):
 def _drain(plan: Plan, stage: Stage, batch: _Batch, lanes: int, index: Any, table: Table) -> Table:
     """Take every problem that is due through stage `index`."""
     total = math.prod(batch.shape)
-    if (
-        isinstance(index, int) and index == 0
-    ):  # nearly all are due, and the others leave their lanes at once
-        queue, waiting = jnp.arange(total, dtype=jnp.int32), jnp.int32(total)
-    else:
-        queue = jnp.arange(total, dtype=jnp.int32)
+    queue, waiting = jnp.arange(total, dtype=jnp.int32), jnp.int32(total)
+    # In the first stage nearly all are due, and the others leave their lanes at once.
+    if not (isinstance(index, int) and index == 0):
         queue = jnp.sort(jnp.where(loop.is_due(table.read(), index), queue, total), stable=False)
         waiting = jnp.argmax(jnp.append(queue, total) == total).astype(jnp.int32)
 
@@ -183,7 +180,7 @@ def _drain(plan: Plan, stage: Stage, batch: _Batch, lanes: int, index: Any, tabl
             return lax.cond(moves, lambda: advance(*arguments), lambda: arguments[1:3])
 
         arguments = problem.outline, run, memory, evaluation
-        if dense.is_small(problem.size):  # one kernel over the lanes compiles sooner
+        if dense.is_small(problem.size) and not plan.lanes:  # one kernel compiles sooner
             after, memory = kernel.call(if_moving, moves, *arguments)
         elif len(stage.evaluators) > 1:
             after, memory = if_moving(moves, *arguments)

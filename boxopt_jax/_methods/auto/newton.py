@@ -304,7 +304,5 @@ class DampedNewton(Stage[Memory]):
 
 def _has_ended(setting: Setting, run: Run) -> Array:
     """Whether the engine will end the run here."""
-    tol = setting.limits.tol
-    return (run.point.value == -jnp.inf) | (
-        False if tol is None else run.optimality(setting) <= tol
-    )
+    tol, is_unbounded = setting.limits.tol, run.point.value == -jnp.inf
+    return is_unbounded if tol is None else is_unbounded | (run.optimality(setting) <= tol)
