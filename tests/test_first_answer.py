@@ -54,7 +54,7 @@ def parts(call):
             lambda y: bx.minimize(
                 lambda p: jnp.sum(jnp.log1p((decay(T, p) - y) ** 2)), START, bounds=BOX
             ),
-            3500,
+            3550,
             6,
         ),
     ],

@@ -50,8 +50,8 @@ def test_larger_random_problems_reach_their_known_solutions(size):
 
 
 def test_an_offset_and_a_variable_in_tiny_units_excuse_no_other_variable():
-    # In the last few, the offset hides all that a long Newton step would gain.
-    chosen = np.r_[:400, 4139, 4172, 10475, 18193, 24217]
+    # In the last few, the offset hides all that a long Newton step would gain, or has gained.
+    chosen = np.r_[:400, 4139, 4172, 10475, 18193, 23370, 24217]
     problems = jax.tree.map(lambda rows: rows[chosen], stress.generate(0, 100_000, 6, "float32"))
     solve = lambda p: bx.minimize(stress.objective, p.start, (p,), bounds=bx.Box(p.lower, p.upper))
     with jax.enable_x64(False):

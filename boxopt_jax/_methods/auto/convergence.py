@@ -124,7 +124,7 @@ def verdict(
     negligible = stopping.is_settled(setting, run, step.move, reduction, stalled)
     negligible = decisive & (negligible | (~exact & _is_below_errors(setting, run, step, sizes)))
     stationary = negligible & holds
-    regular = stationary & contracts & complete
+    regular = stationary & contracts & complete & ~step.is_partial
     strict = when(regular | runs_away, lambda _: _is_strict(setting, run, model, exact), no)
     diverging = runs_away & ~strict
     # The errors of a fit rest on f, which even a tiny step changes where f nears zero. And what

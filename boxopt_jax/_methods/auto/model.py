@@ -5,7 +5,7 @@ curvature: the Hessian, or the Gauss-Newton matrix. D is diagonal, and follows B
 so that the units of the variables do not matter.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -39,6 +39,7 @@ class Step(NamedTuple):
     slope: Array  # gᵀd
     stiffness: Array  # the damped model's curvature along d, in the units of the damping
     damping: Array  # at least what was asked for, and enough to make the model convex
+    is_partial: Any = False  # whether it leaves out a free variable that seems to have no effect
 
     def is_undamped(self, eps: float) -> Array:
         """Whether the damping does no more than make up for rounding in the matrix."""
@@ -101,7 +102,9 @@ class Model(NamedTuple):
         move, value, damping = box_quadratic.minimise(model, jnp.maximum(damping, least), wanted)
         length, slope = sums(scaling * move * move, gradient * move)
         stiffness = jnp.where(length > 0, -slope / length, jnp.maximum(damping, 1))
-        return Step(unit * move, 0.5 * damping * length - value, slope, stiffness, damping)
+        is_partial = jnp.any((radius == 0) & ~box.is_held(point.x, point.gradient))
+        reduction = 0.5 * damping * length - value
+        return Step(unit * move, reduction, slope, stiffness, damping, is_partial)
 
     def _scaling(self, setting: Setting, point: Point, unit: Array) -> tuple[Array, Array]:
         """D, and the longest move of each variable, in the units of the matrix.

@@ -123,7 +123,7 @@ class DampedNewton(Stage[Memory]):
         return Memory(
             turn=jnp.where(is_exact, turn, len(self.evaluators) - 1).astype(jnp.int32),
             model=Model.blank(problem, point.x),
-            step=Step(jnp.zeros_like(point.x), zero, zero, zero, damping),
+            step=Step(jnp.zeros_like(point.x), zero, zero, zero, damping, no),
             target=point.x,
             on_trial=no,
             interior=no,
