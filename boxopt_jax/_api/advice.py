@@ -62,9 +62,7 @@ def checked_conditioning(fit: Any) -> Fit:
     if is_tied or not np.asarray(fit.success) or np.asarray(fit.dof) <= 0:
         return fit
     covariance = np.asarray(covariance, float)
-    errors = np.concatenate(
-        [np.ravel(np.asarray(leaf, float)) for leaf in jax.tree.leaves(fit.stderr)] or [[]]
-    )
+    errors = np.hstack([np.zeros(0), *map(np.ravel, jax.device_get(jax.tree.leaves(fit.stderr)))])
     # The variance of a parameter in extreme units may leave the range where its error does not.
     free = (np.diagonal(covariance) > 0) & np.isfinite(np.diagonal(covariance))
     correlations = covariance[free][:, free] / np.outer(errors[free], errors[free])

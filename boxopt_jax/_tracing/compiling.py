@@ -87,7 +87,12 @@ def in_background(lowered: Any, level: int | None = None) -> Future[Any]:
 def signature(tree: PyTree) -> Hashable:
     """All that compiled code for these arguments depends on, JAX's settings included."""
     leaves, treedef = jax.tree.flatten(tree)
-    return treedef, tuple(map(_type, leaves)), jax.enable_x64.value, jax.default_device.value
+    return treedef, tuple(map(_type, leaves)), _settings()
+
+
+def _settings() -> Hashable:
+    """Those that a program's equations may not show, and that change its code."""
+    return jax.enable_x64.value, jax.default_device.value, jax.threefry_partitionable.value
 
 
 def _type(leaf: Any) -> Any:
@@ -143,7 +148,7 @@ class Part:
         level = 1 if structure.work(jaxpr, 1) <= _MUCH_WORK else None
         level = 0 if times * structure.work(jaxpr, trips) <= _LITTLE_WORK else level
         donated = tuple(k for k, own in enumerate(itertools.compress(consumed, self._used)) if own)
-        key = fingerprint(jaxpr, order=0), jax.enable_x64.value, jax.default_device.value
+        key = fingerprint(jaxpr, order=0), _settings()
         self._future = _executable(_Keyed(key, jaxpr, function.__name__), level, donated)
 
     @functools.cached_property

@@ -43,15 +43,7 @@ def fingerprint(jaxpr: Any, order: int = _ORDER) -> Hashable:
     def equation(eqn: Any) -> Hashable:
         params = [(k, _value(v, order)) for k, v in eqn.params.items() if k not in _RULES]
         rule = _rule(jaxpr, eqn, order) if len(params) < len(eqn.params) and order else None
-        stream = getattr(eqn.ctx, "threefry_partitionable", None)  # changes the random numbers
-        return (
-            eqn.primitive,
-            *map(read, eqn.invars),
-            *map(define, eqn.outvars),
-            *params,
-            rule,
-            stream,
-        )
+        return eqn.primitive, *map(read, eqn.invars), *map(define, eqn.outvars), *params, rule
 
     inputs = tuple(map(define, [*jaxpr.constvars, *jaxpr.invars]))
     return inputs, tuple(map(equation, jaxpr.eqns)), tuple(map(read, jaxpr.outvars))

@@ -44,7 +44,8 @@ class Program:
         self._outputs = outputs
         self.shapes = outputs.fill(shapes)  # the output, with a shape and dtype for each array
         self.overrun: tuple[int, tuple[int, ...]] | None = None  # an index beyond an input's end
-        self._key = (fingerprint(jaxpr), counts, outputs)
+        # The same equations draw other random numbers under the other setting.
+        self._key = (fingerprint(jaxpr), counts, outputs, jax.threefry_partitionable.value)
         self._hash = hash(self._key)
 
     def __call__(self, inputs: Sequence[Any], parameters: Sequence[Any]) -> PyTree:
