@@ -128,6 +128,7 @@ class Setting:
     box: FlatBox
     limits: Limits
     first_value: Array | None
+    known_hessian: Array | None
 
     @property
     def size(self) -> int:
@@ -180,6 +181,7 @@ class Outline(Setting):
     box: FlatBox
     limits: Limits
     first_value: Array | None
+    known_hessian: Array | None
     points: Array  # the number of residuals, if f is a sum over some
     rounding: float = dataclasses.field(metadata={"static": True})
 
@@ -210,7 +212,9 @@ class Problem(Setting):
     def outline(self) -> Outline:
         """The problem without its functions."""
         points = as_data(self.objective.residual_count)
-        return Outline(self.box, self.limits, self.first_value, points, self.eps)
+        return Outline(
+            self.box, self.limits, self.first_value, self.known_hessian, points, self.eps
+        )
 
     def paused(self, unless: Array) -> "Problem":
         """The same problem, but affording nothing where `unless` is false."""

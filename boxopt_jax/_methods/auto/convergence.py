@@ -176,7 +176,7 @@ def _is_strict(setting: Setting, run: Run, model: Model, exact: Array) -> Array:
     is_visible = (norms * site.longest) ** 2 > setting.noise(run.point.value)
     scale = jnp.where(is_visible, lax.rsqrt(model.diagonal), 0)
     shift = -box_quadratic.first_shift(setting.eps)
-    matrix = dense.restrict(model.matrix, site.movable, scale, shift)
+    matrix = dense.restrict(model.matrix(setting), site.movable, scale, shift)
     return explored & dense.solve_definite(matrix, jnp.ones_like(scale))[1]
 
 

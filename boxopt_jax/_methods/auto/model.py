@@ -8,8 +8,7 @@ so that the units of the variables do not matter.
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from boxopt_jax._core.problem import FlatBox, Point, Setting
 from boxopt_jax._core.trees import largest, sums
@@ -54,7 +53,7 @@ class Step(NamedTuple):
 class Model(NamedTuple):
     """The curvature at one point, which may serve at the points that follow."""
 
-    matrix: Array  # B, by x / units(formed_at)
+    stored: Array | None  # B, by x / units(formed_at); None if the setting knows it
     diagonal: Array  # the sizes of its entries there
     formed_at: Array
     lengths: Array  # of the variables; they stand in where one has no curvature
@@ -69,12 +68,20 @@ class Model(NamedTuple):
         width = setting.box.upper - setting.box.lower
         resolved = jnp.maximum(setting.eps**0.5 * jnp.abs(x), setting.eps**0.75 * largest(x))
         lengths = jnp.where(width < jnp.inf, width, jnp.maximum(1, resolved))
-        return cls(jnp.zeros((len(x), len(x)), x.dtype), jnp.zeros_like(x), x, lengths)
+        stored = jnp.zeros(2 * x.shape, x.dtype) if setting.known_hessian is None else None
+        return cls(stored, jnp.zeros_like(x), x, lengths)
+
+    def matrix(self, setting: Setting) -> Array:
+        """B. One that a batch shares is not copied to each of its problems."""
+        if self.stored is not None:
+            return self.stored
+        unit = units(self.formed_at)
+        return unit[:, None] * setting.known_hessian * unit  # type: ignore[operator]
 
     def renewed(self, matrix: Array, x: Array) -> "Model":
         """The model with the curvature at `x`."""
-        diagonal = jnp.abs(jnp.sum(jnp.where(np.eye(len(x), dtype=bool), matrix, 0), axis=0))
-        return Model(matrix, diagonal, x, self.lengths)
+        diagonal = jnp.abs(lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(x) + 1,)))
+        return Model(None if self.stored is None else matrix, diagonal, x, self.lengths)
 
     @property
     def norms(self) -> Array:
@@ -97,7 +104,7 @@ class Model(NamedTuple):
             jnp.minimum(_room(setting, point.x, distance, interior) / unit, radius)
             for distance in (point.x - box.lower, box.upper - point.x)
         )
-        model = box_quadratic.Model(self.matrix, gradient, scaling, FlatBox(-below, above))
+        model = box_quadratic.Model(self.matrix(setting), gradient, scaling, FlatBox(-below, above))
         least = _LEAST_DAMPING * setting.eps
         move, value, damping = box_quadratic.minimise(model, jnp.maximum(damping, least), wanted)
         length, slope = sums(scaling * move * move, gradient * move)
