@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 # uv installs no bytecode, so without a cache every process would compile JAX's source anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all test-scipy lint docs bench bench-quick package
+.PHONY: demo test test-all test-oldest test-scipy lint docs bench bench-quick package
 
 demo: $(VENV)/.has-plot
 	$(BIN)/python examples/demo.py
@@ -16,6 +16,13 @@ test: $(VENV)/.has-test
 
 test-all:
 	$(MAKE) test PYTEST_ARGS="--thorough $(PYTEST_ARGS)"
+
+# The quick tests, with the least versions of the required dependencies.
+test-oldest: | $(BIN)/uv
+	$(BIN)/uv venv --quiet --allow-existing --python $(BIN)/python .venv-oldest
+	$(BIN)/uv pip compile --quiet --resolution lowest-direct --no-deps pyproject.toml | \
+		$(BIN)/uv pip install --quiet --python .venv-oldest --constraints - --editable ".[test]"
+	.venv-oldest/bin/python -m pytest -m quick $(PYTEST_ARGS)
 
 # SciPy's own tests of L-BFGS-B, TNC and the global drivers, run against bx.scipy.minimize.
 SCIPY_TESTS := optimize tnc lbfgsb_hessinv lbfgsb_setulb _basinhopping _dual_annealing \

@@ -9,6 +9,8 @@ nav:
   - Getting started: index.md
   - Guide:
       - Fitting models to data: fitting.md
+      - Tables of fits: tables.md
+      - Likelihoods, errors in x, priors: likelihoods.md
       - Constraints: constraints.md
       - Choosing a method: choosing.md
       - Batches and devices: batches.md

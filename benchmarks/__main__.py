@@ -7,10 +7,10 @@ import subprocess
 import sys
 from pathlib import Path
 
-from benchmarks import report
 from benchmarks.cutest import BOX_METHODS, PEERS, RESULTS
 from benchmarks.jobs import JOBS
-from benchmarks.workloads import BATCHES
+from benchmarks.problems.workloads import BATCHES
+from benchmarks.tools import report
 
 _TIME_LIMIT = 3600  # seconds for one measurement
 
@@ -52,9 +52,12 @@ def printed_runs(quick):
         "first_answer",
         "families",
         "coverage",
+        "tables",
+        "optimizers",
         "cores",
         "banded --solvers auto",
         "constrained_speed simplex",
+        "layers",
     ]
 
 

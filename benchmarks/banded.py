@@ -9,7 +9,8 @@ import numpy as np
 import scipy.sparse
 
 import boxopt_jax as bx
-from benchmarks import banded_problems, grid_problems
+from benchmarks.problems import banded as banded_problems
+from benchmarks.problems import grid as grid_problems
 
 PROBLEMS = banded_problems.PROBLEMS | grid_problems.PROBLEMS
 

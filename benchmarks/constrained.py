@@ -14,9 +14,10 @@ import jax
 import numpy as np
 
 import boxopt_jax as bx
-from benchmarks import constrained_peers, constrained_problems
-from benchmarks.constrained_problems import RESIDUAL, VIOLATION
 from benchmarks.cutest import RESULTS, load
+from benchmarks.problems import constrained as constrained_problems
+from benchmarks.problems.constrained import RESIDUAL, VIOLATION
+from benchmarks.tools import constrained_peers
 
 PEERS = {"ipopt": constrained_peers.ipopt, "slsqp": constrained_peers.slsqp}
 SECONDS = 60
@@ -83,7 +84,7 @@ def summary(folder, solver):
 
 def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("solvers", nargs="+", help="auto, noptiq, ipopt or slsqp")
+    parser.add_argument("solvers", nargs="+", help="auto, auglag, noptiq, ipopt or slsqp")
     parser.add_argument("--only", nargs="+", metavar="NAME", help="run these problems, again")
     parser.add_argument("--every", type=int, default=1, help="take every k-th problem")
     parser.add_argument("--results", type=Path, default=RESULTS, help="the folder of saved results")

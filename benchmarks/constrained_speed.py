@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 
 import boxopt_jax as bx
 from benchmarks.jobs import mixtures
-from benchmarks.measure import optimality
+from benchmarks.tools.measure import optimality
 
 _LOOPED = 64  # problems given to SLSQP
 _WORSE = 1e-6  # the share by which a minimum must be higher to count as another

@@ -13,7 +13,7 @@ import jax
 
 import boxopt_jax as bx
 from benchmarks.jobs import JOBS
-from benchmarks.measure import median_seconds
+from benchmarks.tools.measure import median_seconds
 
 
 def seconds_each(name, count):

@@ -6,6 +6,7 @@ Each case is fitted at the level 0.95. "Profile" is `fit.interval`, and "symmetr
 
 import argparse
 import json
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ import scipy.stats
 import boxopt_jax as bx
 
 LEVEL = 0.95
+F_SCALES = (0.1, 0.3, 0.5, 0.7, 1, 2, 10)
 TIMES = np.linspace(0, 5, 12)
 
 
@@ -57,6 +59,18 @@ def coverage(name, count, seed=0):
     return {kind: np.mean(np.asarray(own), axis=0).tolist() for kind, own in held.items()}
 
 
+def robust(loss, f_scale, outliers, count, seed=0):
+    """For a line of 50 points with unit noise: the share that two errors of its slope cover, and
+    whether the call warned. `outliers` of the points are wrong by 1,000."""
+    rng, x = np.random.default_rng(seed), np.linspace(0, 1, 50)
+    y = rng.normal(2 * x, 1, (count, 50))
+    y += (rng.uniform(size=y.shape) < outliers) * rng.choice([-1e3, 1e3], y.shape)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        fit = bx.curve_fit(lambda x, p: p[0] * x + p[1], x, y, [1, 0], loss=loss, f_scale=f_scale)
+    return float(np.mean(abs(fit.x[:, 0] - 2) <= 2 * fit.stderr[:, 0])), bool(caught)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=10_000, help="data sets in each case")
@@ -68,6 +82,10 @@ def main():
         found[name] = coverage(name, options.count)
         cells = (f"{k} {' '.join(f'{s:.1%}' for s in own)}" for k, own in found[name].items())
         print(f"{name:22}", *cells, sep="  ", flush=True)
+    print("f_scale over the noise:", *F_SCALES, "(* marks a warning); then with outliers")
+    for loss in ("soft_l1", "huber", "cauchy", "arctan"):
+        rows = (robust(loss, c, share, options.count) for share in (0, 0.1) for c in F_SCALES)
+        print(f"{loss:8}", *(f"{held:.1%}{'*' * warned}" for held, warned in rows), flush=True)
     if options.json:
         print(json.dumps(found))
 

@@ -20,8 +20,9 @@ import jax
 import numpy as np
 
 import boxopt_jax as bx
-from benchmarks import cutest_problems, peers
-from benchmarks.measure import optimality, seconds
+from benchmarks.problems import cutest as cutest_problems
+from benchmarks.tools import peers
+from benchmarks.tools.measure import optimality, seconds
 from boxopt_jax._methods import METHODS
 
 RESULTS = Path(__file__).parent / "results"

@@ -17,7 +17,7 @@ import numpy as np
 import scipy.optimize
 
 import boxopt_jax as bx
-from benchmarks.family_models import FAMILIES
+from benchmarks.problems.families import FAMILIES
 
 # Log-likelihood that an answer may leave. These are 0.0014 and 0.14 standard errors.
 ALLOWED = {"float64": 1e-6, "float32": 1e-2}

@@ -13,10 +13,10 @@ import numpy as np
 import scipy.optimize
 from threadpoolctl import ThreadpoolController
 
-from benchmarks import limit, peers
 from benchmarks.jobs import JOBS
-from benchmarks.measure import alternating
 from benchmarks.speed import compiled, theirs
+from benchmarks.tools import limit, peers
+from benchmarks.tools.measure import alternating
 from boxopt_jax._engine.scheduler import default_lanes
 from boxopt_jax._tracing.structure import footprint
 

@@ -20,9 +20,9 @@ import scipy.optimize
 from threadpoolctl import threadpool_limits
 
 import boxopt_jax as bx
-from benchmarks import cutest_problems
-from benchmarks.first_models import FITS, TASKS
-from benchmarks.measure import alternating, seconds
+from benchmarks.problems import cutest as cutest_problems
+from benchmarks.problems.first_answer import FITS, TASKS
+from benchmarks.tools.measure import alternating, seconds
 
 _BATCH, _LOOPED = 10_000, 100  # problems in a batch, and those of them on which SciPy is timed
 _SMALL_BATCHES = {"logistic": 1000}

@@ -6,8 +6,9 @@ import numpy as np
 import scipy.optimize
 
 import boxopt_jax as bx
-from benchmarks import speed, workloads
-from benchmarks.measure import alternating, median_seconds, optimality, seconds
+from benchmarks import speed
+from benchmarks.problems import workloads
+from benchmarks.tools.measure import alternating, median_seconds, optimality, seconds
 
 
 def _build(function, *inputs):

@@ -13,7 +13,7 @@ import numpy as np
 from jax.scipy import stats
 
 import boxopt_jax as bx
-from benchmarks.workloads import Workload
+from benchmarks.problems.workloads import Workload
 
 
 class Job(NamedTuple):
@@ -195,7 +195,87 @@ def kernels(count=512, seed=0):
     return Job(Workload(fun, np.array([1, 1, 0.3]), data, lower, upper), ("lbfgsb",))
 
 
+def patterns(count=64, seed=0):
+    """Powder diffraction: eight pseudo-Voigt lines, summed in a loop, in 2,000 channels."""
+    rng, angles, places = (
+        np.random.default_rng(seed),
+        np.linspace(0, 90, 2000),
+        np.arange(10, 90, 10),
+    )
+
+    def model(angles, p):
+        total = p[24] + p[25] * angles
+        for k in range(8):
+            square = ((angles - p[8 + k]) / p[16 + k]) ** 2
+            total += p[k] * (p[26] / (1 + square) + (1 - p[26]) * jnp.exp(-np.log(2) * square))
+        return total
+
+    def row(height, shift, width, *others):
+        return np.concatenate([[height] * 8, places + shift, [width] * 8, others])
+
+    truths = rng.uniform(
+        row(0.5, -0.5, 0.5, 0, 0, 0.2), row(2, 0.5, 1, 0.3, 2e-3, 0.8), (count, 27)
+    )
+    data = _predictions(model, angles, truths) + 0.03 * rng.normal(size=(count, len(angles)))
+    lower, upper = row(0, -4, 0.1, -1, -0.02, 0), row(10, 4, 4, 2, 0.02, 1)
+    return _fit(model, angles, data, row(1, 0, 1, 0.1, 0, 0.5), lower, upper, ("trf",))
+
+
+def events(count=256, seed=0):
+    """An extended unbinned likelihood: a peak on a falling background, with 1,000 events."""
+    rng = np.random.default_rng(seed)
+
+    def fun(x, masses):
+        signal, background, mean, width, slope = x
+        falling = slope * jnp.exp(-slope * masses) / -jnp.expm1(-10 * slope)
+        density = signal * stats.norm.pdf(masses, mean, width) + background * falling
+        return signal + background - jnp.sum(jnp.log(density))
+
+    share, mean, width, slope = rng.uniform(
+        [0.1, 4.5, 0.2, 0.1], [0.4, 5.5, 0.5, 0.4], (count, 4)
+    ).T[..., None]
+    uniform = rng.uniform(size=(2, count, 1000))
+    falling = -np.log1p(uniform[0] * np.expm1(-10 * slope)) / slope
+    data = np.where(uniform[1] < share, rng.normal(mean, width, falling.shape), falling)
+    lower, upper = np.array([0, 0, 3, 0.05, 0.01]), np.array([2000, 2000, 7, 2, 2.0])
+    return Job(Workload(fun, np.array([200, 800, 5, 0.5, 0.2]), data, lower, upper), ("lbfgsb",))
+
+
+def regressions(count=1024, seed=0):
+    """Logistic regression with 20 non-negative weights on 400 cases, with one design matrix."""
+    rng = np.random.default_rng(seed)
+    design = rng.normal(size=(400, 20))
+
+    def fun(weights, y):
+        logits = design @ weights
+        return jnp.sum(jnp.logaddexp(0, logits) - y * logits)
+
+    truths = rng.uniform(size=(count, 20)) * (rng.uniform(size=(count, 20)) < 0.5)
+    data = (rng.logistic(size=(count, 400)) < truths @ design.T).astype(float)
+    start, lower, upper = np.full((3, 20), [[0.1], [0], [10]])
+    return Job(Workload(fun, start, data, lower, upper), ("lbfgsb",))
+
+
+def in_place(count=4096, seed=1):
+    """`outbreaks`, with its states written by `.at[].set`."""
+    job = outbreaks(count, seed)
+
+    def model(steps, p):
+        def rates(state):
+            new = p[0] * state[0] * state[1]
+            return jnp.zeros(2).at[0].set(-new).at[1].set(new - p[1] * state[1])
+
+        def advance(state, dt):
+            state = state + dt * rates(state + 0.5 * dt * rates(state))
+            return state, state[1]
+
+        return jax.lax.scan(advance, jnp.ones(2).at[0].add(-p[2]).at[1].set(p[2]), steps)[1]
+
+    work = job.work
+    return _fit(model, job.points, work.data, work.starts, work.lower, work.upper, job.peers)
+
+
 JOBS = {
     job.__name__: job
     for job in (spots, voxels, spectra, outbreaks, mixtures, counts, pendulums, kernels)
-}
+} | {job.__name__: job for job in (patterns, events, regressions, in_place)}

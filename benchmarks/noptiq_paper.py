@@ -15,8 +15,9 @@ import numpy as np
 import scipy.optimize
 
 import boxopt_jax as bx
-from benchmarks import constrained_problems, cutest_problems
 from benchmarks.cutest import RESULTS, load
+from benchmarks.problems import constrained as constrained_problems
+from benchmarks.problems import cutest as cutest_problems
 
 TOL, PAIRS, ITERATIONS = 1e-8, 5, 10_000
 _SAME = 1e-6  # the share of max(1, |f|) by which two values of one minimum may differ

@@ -14,16 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 
 import boxopt_jax as bx
-from benchmarks import (
-    comparisons,
-    constrained_peers,
-    constrained_problems,
-    cutest_problems,
-    gencan_problems,
-    peers,
-)
 from benchmarks.cutest import RESULTS
-from benchmarks.measure import optimality
+from benchmarks.problems import constrained as constrained_problems
+from benchmarks.problems import cutest as cutest_problems
+from benchmarks.problems import gencan as gencan_problems
+from benchmarks.tools import comparisons, constrained_peers, peers
+from benchmarks.tools.measure import optimality
 
 KINDS = ("bounded", "unconstrained")
 _LMBOPT_TOL, _GENCAN_TOL, _NEWTON_TOL = 1e-6, 1e-5, 1e-8

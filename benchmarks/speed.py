@@ -11,8 +11,9 @@ import optax
 from threadpoolctl import ThreadpoolController, threadpool_limits
 
 import boxopt_jax as bx
-from benchmarks import peers, workloads
-from benchmarks.measure import alternating, median_seconds, optimality, seconds
+from benchmarks.problems import workloads
+from benchmarks.tools import peers
+from benchmarks.tools.measure import alternating, median_seconds, optimality, seconds
 
 TOL = 1e-6
 

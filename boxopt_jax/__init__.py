@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from boxopt_jax._api.covariance import covariance
 from boxopt_jax._api.curve_fit import curve_fit
 from boxopt_jax._api.least_squares import least_squares
+from boxopt_jax._api.maximum_likelihood import maximum_likelihood
 from boxopt_jax._api.minimize import minimize
 from boxopt_jax._api.minimize_batch import minimize_batch
 from boxopt_jax._api.solver import solver
@@ -46,6 +47,7 @@ __all__ = [
     "covariance",
     "curve_fit",
     "least_squares",
+    "maximum_likelihood",
     "minimize",
     "minimize_batch",
     "solver",

@@ -1,22 +1,29 @@
 """Pictures of fits and runs. Needs the `plot` extra, which installs Matplotlib."""
 
+import itertools
+import math
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from boxopt_jax._api.band import curves
+from boxopt_jax._api.curves.band import Curve, curves
+from boxopt_jax._api.curves.panels import panels
 from boxopt_jax._core.extras import import_extra
 from boxopt_jax._core.fit import Fit
+from boxopt_jax._core.fit_frames import labels_of
+from boxopt_jax._core.fit_table import parameters
 from boxopt_jax._core.result import Result
+from boxopt_jax._core.status import Status
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["convergence", "fit"]
+__all__ = ["convergence", "fit", "groups", "maps"]
 
 _LABELS = {"optimality": "optimality (largest projected gradient)", "fun": "objective"}
 _FEW_POINTS = 300  # more than this get smaller markers
+_MOST_MAPS = 12
 _RUNS_DRAWN = 50  # of a batch, behind its median
 
 
@@ -79,7 +86,7 @@ def fit(
 
     Args:
         model: As given to `curve_fit`, like `x` and `y`.
-        fit: The result for that `y`. From a batch, take `jax.tree.map(lambda a: a[index], fits)`.
+        fit: The result for that `y`. From a batch, take `y[index]` and `fits[index]`.
         sigma: Standard deviations of `y`, for error bars, which are scaled as the fit scaled
             its errors. The residuals are then divided by `sigma`.
         confidence: The level of the band.
@@ -93,17 +100,7 @@ def fit(
     if axes is None:
         _, axes = pyplot.subplots(2, sharex=True, height_ratios=(3, 1), layout="constrained")
     top, bottom = axes
-    dots: dict[str, Any] = {"linestyle": "none", "marker": "o"}
-    for part in parts:
-        dots["markersize"] = 4 if len(part.x) <= _FEW_POINTS else 1.5
-        (line,) = top.plot(part.grid, part.curve, zorder=3, label=f"fit{part.name}")
-        colour = line.get_color()
-        dots["color"] = "0.25" if len(parts) == 1 else colour
-        top.errorbar(part.x, part.y, part.bars, elinewidth=0.6, label=f"data{part.name}", **dots)
-        if np.isfinite(part.margin).any():
-            band = part.curve - part.margin, part.curve + part.margin
-            label = f"{100 * confidence:g}% band" if part is parts[0] else None
-            top.fill_between(part.grid, *band, color=colour, alpha=0.3, linewidth=0, label=label)
+    for part, dots in zip(parts, _draw_curves(top, parts, confidence), strict=True):
         bottom.plot(part.x, part.residuals / (1 if part.sigma is None else part.sigma), **dots)
     bottom.axhline(0, color="0.5", linewidth=1, zorder=1)
     top.set(ylabel=getattr(y, "name", None) or "y")
@@ -113,6 +110,107 @@ def fit(
     )
     top.legend(fontsize="small")
     return top, bottom
+
+
+def groups(
+    model: Callable[..., Any],
+    x: Any,
+    y: Any,
+    fit: Fit,
+    *,
+    groups: Any = None,
+    sigma: Any = None,
+    page: int = 0,
+    shape: tuple[int, int] = (3, 4),
+    confidence: float = 0.95,
+) -> np.ndarray:
+    """Draw a page of a batch, with the data, the curve and its band in a panel for each fit.
+
+    Args:
+        model: As given to `curve_fit`, like `x`, `y`, `groups` and `sigma`.
+        fit: The result for those.
+        page: Which page, from zero.
+        shape: The rows and columns of panels on a page.
+        confidence: The level of the band.
+
+    Returns:
+        The axes, as an array of rows.
+    """
+    found = panels(x, y, fit, groups, sigma, page, math.prod(shape))
+    columns = min(shape[1], len(found))
+    _, axes = _grid(-(-len(found) // columns), columns, len(found))
+    for ax, panel in zip(axes.flat, found, strict=False):
+        parts, _ = curves(model, panel.x, panel.y, panel.fit, panel.sigma, confidence)
+        _draw_curves(ax, parts, confidence)
+        failure = "" if panel.fit.success else f": {Status(int(panel.fit.status)).name}"
+        ax.set_title(panel.name + failure, fontsize="medium")
+    axes[0, 0].figure.supxlabel(x if isinstance(x, str) else getattr(x, "name", None) or "x")
+    axes[0, 0].figure.supylabel(getattr(y, "name", None) or "y")
+    return axes
+
+
+def maps(fit: Fit) -> np.ndarray:
+    """Draw each parameter over a batch of two axes, with its errors below. A failure is left blank.
+
+    For a batch of one axis, each parameter is drawn along it, with error bars.
+
+    Args:
+        fit: The batch.
+
+    Returns:
+        The axes, with a column for each parameter.
+    """
+    if not isinstance(fit, Fit) or np.ndim(fit.status) not in (1, 2):
+        raise ValueError(
+            "fit must be a batch of one or two axes from bx.curve_fit, but has shape "
+            f"{np.shape(getattr(fit, 'status', 0))}. Take a slice, such as fit[0]."
+        )
+    shown = [p for p in itertools.islice(parameters(fit), _MOST_MAPS) if p.error is not None]
+    labels, rows = labels_of(fit), np.ndim(fit.status)
+    ticks = [
+        labels.spread(dim)[(0,) * k + (...,) + (0,) * (rows - 1 - k)]
+        for k, dim in enumerate(labels.dims)
+    ]
+    ticks = [own if own.dtype.kind in "fiuM" else own.astype(str) for own in ticks]
+    figure, axes = _grid(rows, len(shown), rows * len(shown))
+    for column, p in zip(axes.T, shown, strict=True):
+        value, error = (
+            np.where(fit.success & np.isfinite(a), a, np.nan) for a in (p.value, p.error)
+        )
+        if rows == 1:
+            column[0].errorbar(ticks[0], value, error, linestyle="none", marker="o", markersize=3)
+            column[0].set(title=p.name, xlabel=labels.dims[0])
+            continue
+        for ax, image, title in zip(column, (value, error), (p.name, "its error"), strict=True):
+            figure.colorbar(ax.pcolormesh(ticks[1], ticks[0], image, shading="nearest"), ax=ax)
+            ax.set(title=title, xlabel=labels.dims[1], ylabel=labels.dims[0])
+    return axes
+
+
+def _grid(rows: int, columns: int, used: int) -> tuple[Any, np.ndarray]:
+    pyplot, size = import_extra("matplotlib.pyplot", "plot"), (3 * columns + 0.5, 2.3 * rows + 0.5)
+    figure, axes = pyplot.subplots(rows, columns, squeeze=False, figsize=size, layout="constrained")
+    for ax in axes.flat[used:]:
+        ax.set_visible(False)
+    return figure, axes
+
+
+def _draw_curves(ax: "Axes", parts: list[Curve], confidence: float) -> list[dict[str, Any]]:
+    """Returns the style of each part's dots."""
+    styles = []
+    for part in parts:
+        (line,) = ax.plot(part.grid, part.curve, zorder=3, label=f"fit{part.name}")
+        colour = line.get_color()
+        dots: dict[str, Any] = {"linestyle": "none", "marker": "o"}
+        dots["markersize"] = 4 if len(part.x) <= _FEW_POINTS else 1.5
+        dots["color"] = "0.25" if len(parts) == 1 else colour
+        ax.errorbar(part.x, part.y, part.bars, elinewidth=0.6, label=f"data{part.name}", **dots)
+        if np.isfinite(part.margin).any():
+            band = part.curve - part.margin, part.curve + part.margin
+            label = f"{100 * confidence:g}% band" if part is parts[0] else None
+            ax.fill_between(part.grid, *band, color=colour, alpha=0.3, linewidth=0, label=label)
+        styles.append(dots)
+    return styles
 
 
 def _curves(result: Result, quantity: str) -> np.ndarray:

@@ -1,15 +1,20 @@
 """Training with bounds on the parameters, as an Optax transformation."""
 
+import copy
+import itertools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import Array, lax
 
-from boxopt_jax._core.box import Box, Sides, as_box, leaf_bounds
-from boxopt_jax._tracing.leaves import PyTree, is_traced
+from boxopt_jax._core.box import Box
+from boxopt_jax._tracing.coupling import Coupling
+from boxopt_jax._tracing.leaves import PyTree
+from boxopt_jax._training import lookahead, states
+from boxopt_jax._training.holding import Face, drop
+from boxopt_jax._training.reading import read_optimizer
+from boxopt_jax._training.rounding import limit
 
 __all__ = ["projected"]
 
@@ -17,11 +22,14 @@ __all__ = ["projected"]
 def projected(
     optimizer: optax.GradientTransformation, box: Box
 ) -> optax.GradientTransformationExtraArgs:
-    """Shorten the updates of `optimizer` so that the parameters stay inside `box`.
+    """Make `optimizer` minimise inside `box`.
 
-    After `optax.apply_updates` the parameters are inside exactly, in their own dtype. An update
-    that stays inside is unchanged, and the state is that of `optimizer`. In an `optax.chain` this
-    goes last, since whatever rescales its updates undoes the projection.
+    After `optax.apply_updates` the parameters are inside exactly, in their own dtype. While no
+    bound is touched the updates are those of `optimizer`, and the state always has the form of its
+    state. An optimiser that couples the parameters, such as L-BFGS, Muon or one that clips by a
+    norm, does not see those that a bound holds. A line search evaluates only inside the box.
+
+    Wrap the whole of an `optax.chain`: whatever rescales these updates undoes the projection.
 
     Parameters that start outside are brought in by the first update. If the box is narrower than
     the rounding error of that jump, it takes more than one, so start from `box.project(params)`.
@@ -38,14 +46,18 @@ def projected(
             "optimizer must be an Optax transformation, such as optax.adam(1e-3), not a "
             f"{type(optimizer).__name__}."
         )
-    if not isinstance(optimizer, optax.MultiSteps):  # which takes extra arguments, but is no tuple
+    owner = getattr(optimizer.update, "__self__", None)
+    accumulates = isinstance(owner, optax.MultiSteps)
+    if isinstance(owner, optax.MultiSteps):
+        # Only the accumulated gradient tells which parameters are held. The state stays the same.
+        optimizer = copy.copy(owner)
+        optimizer._opt = projected(owner.inner_opt, box)
+    else:
         optimizer = optax.with_extra_args_support(optimizer)
-
-    def bounds_of(params: PyTree) -> list[Sides | None]:
-        return leaf_bounds(as_box(box, params), params, "params")
+    known: dict[Any, list[Coupling]] = {}  # so that an eager loop traces the optimiser once
 
     def init(params: PyTree) -> optax.OptState:
-        bounds_of(params)  # reports a box that does not fit before training starts
+        lookahead.bounds(box, params)  # reports a box that does not fit before training starts
         return optimizer.init(params)
 
     def update(
@@ -56,41 +68,25 @@ def projected(
                 "`projected` needs the current parameters to keep them inside the box. Call "
                 "`update(grads, state, params)`."
             )
-        updates, state = optimizer.update(updates, state, params, **extra_args)
         treedef: Any
         leaves, treedef = jax.tree.flatten(params)
+        bounds = lookahead.bounds(box, params)
+        key = (treedef, *map(np.shape, jax.tree.leaves(updates)), *extra_args)
+        if key not in known and not accumulates:
+            known[key] = read_optimizer(optimizer, updates, state, params, extra_args)
+        # A line search may be handed a direction in place of the gradient.
+        grads = extra_args.get("grad", updates) if "value_fn" in extra_args else updates
+        face = Face.at(lookahead.fast(params, updates), grads, state, bounds, known.get(key, []))
+
+        updates, new_state = optimizer.update(
+            face.hide(updates), state, params, **face.arguments(extra_args)
+        )
+
+        proposed = treedef.flatten_up_to(updates)
         with jax.numpy_dtype_promotion("standard"):
-            limited = map(_limit, treedef.flatten_up_to(updates), leaves, bounds_of(params))
-            return treedef.unflatten(limited), state
+            kept = itertools.starmap(drop, itertools.zip_longest(proposed, face.frozen))
+            taken = list(map(limit, kept, leaves, bounds))
+            new_state = states.follow_schedule_free(state, new_state, face.treedef, proposed, taken)
+            return treedef.unflatten(taken), states.forget_value_outside(new_state, leaves, bounds)
 
     return optax.GradientTransformationExtraArgs(init, update)
-
-
-def _limit(update: Any, param: Any, sides: Sides | None) -> Any:
-    """The update of one leaf, cut to the room on each side that has a bound."""
-    if update is None or sides is None:
-        return update
-    dtype = jnp.result_type(param, update)
-    for bound, sign, cut in ((sides.lower, -1, jnp.maximum), (sides.upper, 1, jnp.minimum)):
-        if is_traced(bound) or np.isfinite(bound).any():
-            update = cut(update, _room(param, bound, sign, dtype))
-    return update
-
-
-def _room(param: Any, bound: Any, sign: int, dtype: Any) -> Array:
-    """`bound - param` in `dtype`, such that adding it to `param` does not pass the bound."""
-    info, wide = jnp.finfo(dtype), jnp.promote_types(dtype, jnp.float32)
-    param, bound = jnp.asarray(param).astype(wide), jnp.asarray(bound).astype(wide)
-
-    def rounded(value: Array) -> Array:
-        # XLA may skip the rounding of half-precision arithmetic, but not a reduction of precision.
-        if dtype == wide:
-            return value
-        return lax.reduce_precision(value, jnp.finfo(wide).nexp, info.nmant)
-
-    room = rounded(bound - param)
-    passes = param + room > bound if sign > 0 else param + room < bound
-    # The exact distance lies between `room` and its neighbour, so that neighbour is safe.
-    nudge = sign * float(info.eps)
-    safe = rounded(jnp.where(room > 0, room * (1 - nudge), room * (1 + nudge)))
-    return jnp.where(passes, safe, room).astype(dtype)

@@ -1,3 +1,5 @@
+import collections
+import itertools
 import os
 import zlib
 from importlib.metadata import version
@@ -64,8 +66,13 @@ def is_thorough(item):
 def pytest_collection_modifyitems(config, items):
     """Tests that share compiled code go to one worker: those of a file, or of one method."""
     if not config.getoption("thorough"):
-        config.hook.pytest_deselected(items=list(filter(is_thorough, items)))
-        items[:] = [item for item in items if not is_thorough(item)]
+        kept, seen = [], collections.Counter()
+        for item in itertools.filterfalse(is_thorough, items):
+            seen[item.function] += 1
+            sampled = item.get_closest_marker("sampled")
+            kept += [item] if sampled is None or seen[item.function] <= sampled.args[0] else []
+        config.hook.pytest_deselected(items=list(set(items) - set(kept)))
+        items[:] = kept
     for item in items:
         method = getattr(item, "callspec", None) and item.callspec.params.get("method")
         shared = method if item.path.name == "test_promises.py" else None

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import boxopt_jax as bx
-from boxopt_jax._api.inputs import Request
+from boxopt_jax._api.request import Request
 from boxopt_jax._core.problem import Counts
 from boxopt_jax._core.run import Run
 from boxopt_jax._tracing.structure import equations
@@ -13,7 +13,7 @@ from boxopt_jax._tracing.structure import equations
 
 def flat_problem(fun, x, args=(), lower=None, upper=None, *, tol=None, max_evals=10_000):
     """The problem, its point at x, and counts of zero."""
-    request = Request(fun, None, False, False, "reverse", tol, None, max_evals)
+    request = Request(fun, tol=tol, max_evals=max_evals)
     objective, inputs, _ = request.translate(np.array(x, float), args, bx.Box(lower, upper))
     return _start(objective, inputs)
 

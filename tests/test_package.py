@@ -2,6 +2,7 @@
 
 import ast
 import dataclasses
+import graphlib
 import inspect
 from pathlib import Path
 
@@ -11,31 +12,64 @@ import boxopt_jax as bx
 
 pytestmark = pytest.mark.quick
 ROOT = Path(bx.__file__).parent
-LAYERS = ["_tracing", "_core", "_numerics", "_methods", "_engine"]  # all else is above them
+LAYERS = [  # from the bottom, as in docs/contributing.md
+    *["_compat", "_tracing", "_core", "_linalg", "_numerics", "_methods", "_engine", "_fit"],
+    "_api _scipy _training",
+    "__init__ plot scipy training",
+]
 
 
-def layer(part):
-    return LAYERS.index(part) if part in LAYERS else len(LAYERS)
+def imports(path):
+    """The full name of all that a file imports, other than for annotations alone."""
+    waiting = [ast.parse(path.read_text("utf-8"))]
+    for node in waiting:
+        if isinstance(node, ast.ImportFrom):
+            assert node.level == 0, path
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
+            waiting += ast.iter_child_nodes(node)
+
+
+def name_of(path):
+    return ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__")
+
+
+IMPORTS = {name_of(path): list(imports(path)) for path in ROOT.rglob("*.py")}
+GRAPH = {
+    module: {n if n in IMPORTS else n.rpartition(".")[0] for n in names} & set(IMPORTS)
+    for module, names in IMPORTS.items()
+}
+
+
+def layer(module):
+    """Raises for a folder that has no place among the layers."""
+    part = [*module.split("."), "__init__"][1]
+    return [part in names.split() for names in LAYERS].index(True)
 
 
 def test_imports_point_down_the_layers():
-    edges = []
-    for path in ROOT.rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom):
-                assert node.level == 0, path
-                edges += [(path, f"{node.module}.{alias.name}") for alias in node.names]
-            elif isinstance(node, ast.Import):
-                edges += [(path, f"{alias.name}.") for alias in node.names]
-    own = [(path, name.split(".")[1]) for path, name in edges if name.startswith("boxopt_jax.")]
-    assert len(own) > 100
-    assert not [(p, part) for p, part in own if layer(part) > layer(p.relative_to(ROOT).parts[0])]
+    edges = [(module, used) for module in GRAPH for used in GRAPH[module]]
+    assert len(edges) > 100
+    assert not [(module, used) for module, used in edges if layer(used) > layer(module)]
+
+
+def test_no_imports_form_a_cycle():
+    graphlib.TopologicalSorter(GRAPH).prepare()
+
+
+def test_only_compat_imports_the_internals_of_jax():
+    unstable = ("jax._src", "jax.interpreters", "jaxlib", "jax.experimental.scheduling_groups")
+    users = [m for m, names in IMPORTS.items() if any(n.startswith(unstable) for n in names)]
+    assert {layer(module) for module in users} == {0}
 
 
 def signature(function):
     """The parameters with their defaults, without annotations."""
     found = inspect.signature(function)
     bare = [p.replace(annotation=p.empty) for p in found.parameters.values()]
+    bare = [p for p in bare if not p.name.startswith("_")]
     return str(found.replace(parameters=bare, return_annotation=found.empty))
 
 

@@ -72,6 +72,10 @@ def test_a_fit_opens_whole():
         np.testing.assert_allclose(fit.interval.upper[name] - fit.x[name], half, rtol=1e-4)
     np.testing.assert_allclose(fit.covariance[0], covariance[::-1, ::-1])
     np.testing.assert_array_equal(fit.dof, [3, 3])
+    assert fit.aic is fit.bic is None and "aic" not in fit.to_pandas()
+    assert fit[1].propagate(lambda p: 2 * p["slope"])[1] == pytest.approx(
+        2 * fit.stderr["slope"][1]
+    )
 
 
 def test_the_multipliers_of_equalities_and_their_method_open():

@@ -119,7 +119,7 @@ def _as_float(leaf: Any) -> Any:
     return leaf.astype(float) if isinstance(leaf, jax.Array) else np.asarray(leaf, float)
 
 
-@jax.tree_util.register_pytree_node_class
+@jax.tree_util.register_pytree_with_keys_class
 class _Columns(dict[Any, Any]):
     """A table's columns of numbers, by key or as attributes."""
 
@@ -131,8 +131,8 @@ class _Columns(dict[Any, Any]):
     def __missing__(self, name: Any) -> Any:
         raise KeyError(f"The table has no column of numbers named {name!r}.")
 
-    def tree_flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
-        return list(self.values()), tuple(self)
+    def tree_flatten_with_keys(self) -> tuple[list[Any], tuple[Any, ...]]:
+        return [(jax.tree_util.DictKey(name), own) for name, own in self.items()], tuple(self)
 
     @classmethod
     def tree_unflatten(cls, names: tuple[Any, ...], columns: list[Any]) -> "_Columns":

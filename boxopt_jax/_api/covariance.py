@@ -9,16 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from boxopt_jax._api.inputs import Inputs, Request
+from boxopt_jax._api.request import Request
+from boxopt_jax._core.advice import warn
 from boxopt_jax._core.fit import Fit
+from boxopt_jax._core.functions import Inputs
 from boxopt_jax._core.objective import Objective
 from boxopt_jax._core.problem import Counts
 from boxopt_jax._core.result import Result
 from boxopt_jax._core.status import Status
-from boxopt_jax._engine import uncertainty
 from boxopt_jax._engine.loop import settings
-from boxopt_jax._numerics.inverse_gram import from_hessian
+from boxopt_jax._fit import uncertainty
+from boxopt_jax._linalg.inverse_gram import from_hessian
 from boxopt_jax._tracing import blocks
+from boxopt_jax._tracing.leaves import is_visible
 
 
 def covariance(fun: Callable[..., Any], result: Result, args: Any = ()) -> Array:
@@ -35,7 +38,8 @@ def covariance(fun: Callable[..., Any], result: Result, args: Any = ()) -> Array
     Returns:
         An n × n matrix, in the order of `ravel_pytree`. A variable that is fixed, or rests on a
         bound, is held there: its row is zero. One that the likelihood does not determine has ∞ on
-        the diagonal, and the others stay right.
+        the diagonal, and the others stay right. An eager call warns if it holds any: for errors
+        that a bound does not shrink, use `maximum_likelihood`.
     """
     if not isinstance(result, Result):
         raise TypeError(f"result must be what bx.minimize returned, not a {type(result).__name__}.")
@@ -48,10 +52,18 @@ def covariance(fun: Callable[..., Any], result: Result, args: Any = ()) -> Array
         hint = " A Fit has its own `covariance`, which heeds them." * isinstance(result, Fit)
         raise ValueError(
             "result belongs to a problem with general constraints, which the Hessian of fun does "
-            f"not show. Eliminate them, or use bx.curve_fit or bx.least_squares.{hint}"
+            f"not show. Use bx.maximum_likelihood, whose errors heed them.{hint}"
         )
     if not callable(fun):
         raise TypeError(f"fun must be a function of (x, *args), not a {type(fun).__name__}.")
+
+    sides = jax.tree.leaves(result.active_mask)
+    if all(map(is_visible, sides)) and (held := sum(map(np.count_nonzero, sides))):
+        warn(
+            f"bx.covariance holds {held} of the variables on a bound, so their errors are zero and "
+            "the others' too small. For errors that a bound does not shrink, and for profile "
+            "limits, use bx.maximum_likelihood."
+        )
 
     def value(x: Any, *args: Any) -> Any:
         output = fun(x, *args)
@@ -60,9 +72,9 @@ def covariance(fun: Callable[..., Any], result: Result, args: Any = ()) -> Array
         return output
 
     def compute(ad_mode: str) -> Array:
-        request = Request(value, None, False, False, ad_mode, None, None, None)
+        request = Request(value, ad_mode=ad_mode)
         objective, inputs, _ = request.translate(result.x, args, None)
-        return _compiled(objective)(inputs, jax.tree.leaves(result.active_mask), result.status)
+        return _compiled(objective)(inputs, sides, result.status)
 
     try:
         return compute("reverse")
@@ -80,7 +92,7 @@ def _compiled(objective: Objective) -> Callable[..., Array]:
             problem, x = inputs.flatten(objective)
             free, zero = objective.layout.flatten(sides, x.dtype) == 0, jnp.int32(0)
             point, counts = problem.evaluate(x, Counts(zero, zero, zero))
-            inverse = from_hessian(problem.hessian(point, counts)[0], free, problem.eps)
+            inverse, _ = from_hessian(problem.hessian(point, counts)[0], free, problem.eps)
             return uncertainty.errors(inverse, jnp.ones((), x.dtype), 1.0, status).covariance
 
         with settings():

@@ -1,33 +1,29 @@
 """`curve_fit`: a model fitted to data, or to each of a batch of them."""
 
-import inspect
-from collections.abc import Callable
+import dataclasses
+from collections.abc import Callable, Mapping
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from boxopt_jax._api import advice, curve_data
-from boxopt_jax._api.arrays import as_array, as_start, unmasked, with_floats
-from boxopt_jax._api.driver import map_batch
-from boxopt_jax._api.fitting import (
-    Arrays,
-    FitRequest,
-    Fitting,
-    Functions,
-    Options,
-    advice_on_tracing,
-    check_loss,
-)
-from boxopt_jax._api.inputs import Request, checked_count, make_plan
+from boxopt_jax._api.arrays import as_array
+from boxopt_jax._api.curves import labelled
+from boxopt_jax._api.curves.blocks import fit_apart, fit_shared, in_order
+from boxopt_jax._api.curves.forms import Curves
+from boxopt_jax._api.curves.model import Model, check_model
+from boxopt_jax._api.fit_request import FitRequest, check_loss, checked
+from boxopt_jax._api.request import Request, checked_count
+from boxopt_jax._core import names
 from boxopt_jax._core.fit import Fit
 from boxopt_jax._core.result import Result
 from boxopt_jax._core.run import Method
 from boxopt_jax._engine import eager
-from boxopt_jax._numerics.losses import LOSSES
-from boxopt_jax._tracing.leaves import PyTree, is_float, is_numeric, split
+from boxopt_jax._fit.inputs import Options
+from boxopt_jax._fit.losses import LOSSES
+from boxopt_jax._tracing.leaves import PyTree
+
+_PER_FIT = ("x", "p0", "bounds")
 
 
 def curve_fit(
@@ -57,6 +53,11 @@ def curve_fit(
     callback: Callable[[Result], Any] | None = None,
     progress: bool = False,
     lanes: int | None = None,
+    per_fit: str | tuple[str, ...] = (),
+    groups: Any = None,
+    shared: Any = (),
+    sigma_x: Any = None,
+    priors: Mapping[Any, tuple[Any, Any]] | None = None,
 ) -> Fit:
     """Fit `model(x, params)` to `y` inside a box, with error bars.
 
@@ -66,12 +67,16 @@ def curve_fit(
     Args:
         model: `model(x, params)` returns the prediction of one fit's `y`. It must be a pure JAX
             function.
-        x: Whatever the model needs besides the parameters, such as times. All fits share it.
+        x: Whatever the model needs besides the parameters, such as times. All fits share it,
+            unless `per_fit` or `groups` says otherwise. For a `DataArray` as `y`, one of its
+            coordinates, or the name of one.
         y: Anything that NumPy takes. Axes in front of the model's output are a batch, with one fit
-            each. Masked points are left out. A complex value counts as two real ones.
+            each. Masked points are left out. A complex value counts as two real ones. A list of
+            curves of different lengths, with such a list as `x`, is one fit for each.
         p0: The start, as `x0` of `minimize`, but its whole numbers are fitted too, unless the model
             needs them whole. Or a JAX function `p0(x, y)` that makes it from one fit's own data, in
-            which the mean of the other points stands in for those left out.
+            which the mean of the other points stands in for those left out. A pandas `Series`
+            with names as its index is a dict.
         sigma: The standard deviations of `y`, which broadcast to it and must be positive. Or the
             covariance matrix of a vector `y`.
         absolute_sigma: True if `sigma` is in the units of `y`. Otherwise only its ratios count,
@@ -85,6 +90,16 @@ def curve_fit(
         constraints: `constraints(params)` returns values that must be ≥ 0.
         equalities: `equalities(params)` returns values that must be 0.
         progress: Show a tqdm bar, of the fits of a batch or else of the iterations.
+        per_fit: `"x"`, `"p0"`, `"bounds"` or a tuple of them. Each of their leaves, scalars aside,
+            then has the batch's axes in front. With `"x"`, the last axis of `y` holds the points.
+        groups: A label for each row of `x`, `y` and `sigma`, as in a long table. There is one fit
+            for each label, in sorted order. A group that is too short or holds NaN fails alone.
+        shared: The parameters that all fits have in common: a name, several names, positions, or
+            a pytree of booleans. This makes one global fit. The result is shaped as any batch,
+            with the shared values repeated. `fun` is each curve's own; `dof`, `reduced_chi2`,
+            `aic`, `bic`, the counts and the status are those of the whole.
+        sigma_x: The standard deviations of `x`, for a pointwise model. Each point gets a shift δ,
+            and the cost gains ½ Σ (δ / `sigma_x`)². A zero makes that x exact.
 
     Returns:
         A `Fit`, whose arrays have the batch's axes in front. A failure is reported in its
@@ -94,149 +109,65 @@ def curve_fit(
         TypeError: For an argument of the wrong kind, or a model in SciPy's style.
         ValueError: For a mistake in shapes, values, bounds or options that is visible in Python.
     """
+    request = Request.of(model, locals())
     check_model(model)
-    f_scale = check_loss(loss, f_scale, list(LOSSES))
+    f_scale, own = check_loss(loss, f_scale, list(LOSSES)), _checked_per_fit(per_fit)
     if nan_policy not in ("propagate", "omit"):
         raise ValueError(f'nan_policy must be "propagate" or "omit", not {nan_policy!r}.')
     if chunk_size is not None:
         checked_count("chunk_size", chunk_size, 1)
-    omit_nan, counts = nan_policy == "omit", loss == "poisson"
-    limits = {"tol": tol, "max_iter": max_iter, "max_evals": max_evals}
-    request = Request(
-        model, constraints, False, False, ad_mode, equalities=equalities, method=method, **limits
-    )
-    fit = FitRequest(request, bounds, f_scale, confidence)
-    data = curve_data.observe(y, sigma)
-    if counts and (sigma is not None or jnp.iscomplexobj(data.y)):
-        raise ValueError(
-            'loss="poisson" takes real counts and no sigma: they are their own errors.'
-        )
-
-    def translate(x: PyTree, start: PyTree) -> tuple[Functions, Arrays]:
-        return fit.translate(_call, _as_start(start), x, (), (data.y, sigma))
-
-    def examine(x: PyTree) -> tuple[PyTree, tuple[int, ...], tuple[Functions, Arrays] | None]:
-        plain = jax.tree.map(lambda leaf: unmasked(leaf)[0], x)
-        if _makes_starts(p0):
-            return x, _shape_by_trial(translate, p0, plain, data.y), None
-        found = translate(plain, p0)
-        return x, curve_data.points_shape(found[0].main.shapes[0].shape, x, data.y.shape), found
-
+    is_global = names.picks_any(shared)
+    inner = _for_each_curve(request, confidence) if is_global else request
+    options = Options(inner.plan(), loss, bool(absolute_sigma), ad_mode, nan_policy == "omit")
     if type(x) is list and any(item is None for item in x):  # a gap, as NaN is
         x = as_array(x, "x") if all(n is None or np.isscalar(n) for n in x) else x
-    x, shape, translated = with_floats(examine, x, "x")
-    x, masks = curve_data.close_gaps(x, shape, omit_nan)
-    if masks and translated:
-        translated = translate(x, p0)
-    data = data._replace(masks=(*data.masks, *masks))
-    curve_data.check_values(data, shape, counts, omit_nan)
-    predicted = translated[0].main.shapes[0].dtype if translated else None
-    curve_data.warn_of_likely_mistakes(data, shape, predicted)
-    advice.check_rounding(list(filter(is_float, jax.tree.leaves(x))), "x")
-    advice.check_rounding(data.y, "y")
-    divided = curve_data.Divided.of(data, len(shape), predicted)
-    batch_ndim = data.y.ndim - len(shape)
-    shown = progress and not batch_ndim
-    plan = make_plan(method, request.constrained, history, callback, shown, lanes, starts)
-    options = Options(plan, loss, bool(absolute_sigma), ad_mode, omit_nan)
+    x, cube = labelled.Cube.of(x, y, "x" in own) if groups is None else (x, None)
+    if cube is not None:
+        y, sigma, sigma_x = cube.y, cube.aligned(sigma, "sigma"), cube.aligned(sigma_x, "sigma_x")
+        p0 = cube.aligned(p0, "p0", cube.batch_ndim) if "p0" in own else p0
+        bounds = cube.aligned(bounds, "bounds", cube.batch_ndim) if "bounds" in own else bounds
+    traced = Model(FitRequest(inner, bounds, f_scale, confidence, priors), options)
+    curves = Curves(traced, x, y, sigma, sigma_x, own, groups, is_global)
+    blocks, members, labels = curves.arranged(p0)
 
-    def prepare(row: list[Any]) -> tuple[Fitting, Arrays]:
-        own = divided.one(row)
-        functions, arrays = translated or translate(x, _own_start(p0, x, own.filled(omit_nan)))
-        return Fitting(options, functions), arrays._replace(observations=own)
-
-    if not batch_ndim:
-        return advice.checked_conditioning(eager.solve(*prepare([])))
-    return map_batch(
-        prepare,
-        divided.columns,
-        batch_ndim=batch_ndim,
-        dtypes=divided.dtypes,
-        chunk_size=chunk_size,
-        mesh=mesh,
-        progress=progress,
-        name="curve_fit",
-    )
+    how = {"chunk_size": chunk_size, "mesh": mesh, "progress": progress, "name": "curve_fit"}
+    places = names.chosen(shared, blocks[0].programs.layout, "shared") if is_global else ()
+    if not blocks[0].shape:  # one fit, with the caps that a global one keeps from its curves
+        job, arrays = blocks[0].prepare([])
+        job = dataclasses.replace(job, options=options._replace(plan=request.plan(progress)))
+        limits = request.limits(job.programs.layout.size)
+        return checked(eager.solve(job, arrays._replace(limits=limits)))
+    if places and all(blocks[0].shape):
+        fits = fit_shared(blocks, places, request, how)
+    else:
+        fits = fit_apart(blocks, how)
+    if members is not None or places:
+        fits = in_order(fits, members, on_host=chunk_size is not None)
+    labels = labels if cube is None else cube.labels(len(blocks[0].shape))
+    return checked(fits if labels is None else dataclasses.replace(fits, _labels=labels))
 
 
-def check_model(model: Any) -> None:
-    """Raise unless `model` can be called as `model(x, params)`."""
-    if not callable(model):
-        raise TypeError(f"model must be a function of (x, params), not a {type(model).__name__}.")
-    if inspect.isfunction(model) and model.__code__.co_argcount == 2:  # the usual case, at once
-        return
-    try:
-        parameters = list(inspect.signature(model).parameters.values())
-    except (TypeError, ValueError):  # some built-in functions have no signature
-        return
-    positional = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
-    starred = len(positional) == 1 and any(p.kind == p.VAR_POSITIONAL for p in parameters)
-    if starred or sum(p.default is p.empty for p in positional) > 2:
-        name = getattr(model, "__name__", "f")
-        name = name if name.isidentifier() else "f"
-        raise TypeError(
-            "model must be model(x, params), with all parameters in one argument, but it takes "
-            f"({', '.join(p.name for p in parameters)}), in SciPy's style. Wrap it: "
-            f"lambda x, p: {name}(x, *p), or with a dict p0, lambda x, p: {name}(x, **p)."
+def _checked_per_fit(per_fit: Any) -> set[str]:
+    given = per_fit if isinstance(per_fit, list | tuple | set | frozenset) else [per_fit]
+    if per_fit is not None and not all(
+        isinstance(name, str) and name in _PER_FIT for name in given
+    ):
+        raise ValueError(
+            f'per_fit must be "x", "p0", "bounds" or a tuple of them, not {per_fit!r}. `sigma` and '
+            "`sigma_x` need no mention: they broadcast to y."
         )
+    return set(given) - {None}
 
 
-def _call(model: Callable[..., Any], params: PyTree, x: PyTree) -> tuple[jax.Array, None]:
-    try:
-        prediction = model(x, params)
-    except (TypeError, ValueError, IndexError) as error:
-        own, start = (jax.tree.map(np.shape, tree) for tree in (x, params))
-        error.add_note(
-            f"The call was model(x, params), for one fit, with x of shape {own} and all parameters "
-            f"in one argument of shape {start}. For a start for each fit, give a function p0(x, y)."
-        )
-        raise
-    parts = prediction if isinstance(prediction, list | tuple) else [prediction]
-    if not all(map(is_numeric, parts)):
-        raise TypeError(
-            f"model must return an array shaped like y, not a {type(prediction).__name__}. For "
-            "several arrays, use bx.least_squares."
-        )
-    return jnp.asarray(prediction), None
-
-
-def _makes_starts(p0: Any) -> bool:
-    """False for parameters that can be called, such as an Equinox module."""
-    is_function = jax.tree_util.all_leaves([p0]) or isinstance(p0, jax.tree_util.Partial)
-    return callable(p0) and is_function
-
-
-def _as_start(p0: PyTree) -> PyTree:
-    if p0 is None:
-        raise TypeError("p0 must be the start, or a function p0(x, y) that returns it, not None.")
-    return as_start(p0, "p0")
-
-
-def _own_start(p0: Callable[..., PyTree], x: PyTree, y: jax.Array) -> PyTree:
-    """JAX arrays in `x` may be indexed by what is found in `y`."""
-    leaves, skeleton = split(x)
-    with advice_on_tracing():
-        start = p0(skeleton.fill(list(map(jnp.asarray, leaves))), jnp.asarray(y))
-    is_vector = isinstance(start, list) and all(is_numeric(n) and not np.ndim(n) for n in start)
-    return jnp.asarray(start) if is_vector else start
-
-
-def _shape_by_trial(
-    translate: Callable[..., tuple[Functions, Arrays]], p0: Any, x: PyTree, y: Any
-) -> tuple[int, ...]:
-    """The shape of one fit's y, which the start needs, but which only the model's output shows."""
-    shapes, errors = [], []
-
-    def attempt(own: jax.Array) -> None:
-        functions, _ = translate(x, _own_start(p0, x, own))
-        shapes.append(curve_data.points_shape(functions.main.shapes[0].shape, x, y.shape))
-
-    dtype = jnp.result_type(complex if jnp.iscomplexobj(y) else float)
-    for ndim in range(min(1, y.ndim), y.ndim + 1):
-        try:
-            jax.eval_shape(attempt, jax.ShapeDtypeStruct(y.shape[y.ndim - ndim :], dtype))
-        except (TypeError, ValueError, IndexError) as error:
-            errors.append(error)
-        else:
-            return shapes[0]
-    raise errors[0]
+def _for_each_curve(request: Request, confidence: Any) -> Request:
+    """The options of a curve's refits in a global fit. The caps belong to the whole."""
+    reasons = {
+        "confidence": "each limit of each curve would refit all curves. Use `stderr`",
+        "constraints": "they would tie the curves together. Use bounds, or change the parameters",
+        "equalities": "they would tie the curves together. Compute a tied parameter in the model",
+        "callback": "it has no one x to be shown. Use `history` or `progress`",
+    }
+    for name, reason in reasons.items():
+        if (confidence if name == "confidence" else getattr(request, name)) is not None:
+            raise ValueError(f"shared cannot be combined with {name}: {reason}.")
+    return dataclasses.replace(request, max_iter=None, max_evals=None)

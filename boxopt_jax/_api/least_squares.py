@@ -1,20 +1,22 @@
 """`least_squares`: a fit that is given by its residuals."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from boxopt_jax._api import advice
+from boxopt_jax._api import precision
 from boxopt_jax._api.arrays import as_start, with_floats
-from boxopt_jax._api.fitting import FitRequest, Fitting, Options, check_loss
-from boxopt_jax._api.inputs import Request, make_plan
+from boxopt_jax._api.fit_request import FitRequest, check_loss, checked
+from boxopt_jax._api.request import Request
 from boxopt_jax._core.fit import Fit
 from boxopt_jax._core.result import Result
 from boxopt_jax._core.run import Method
 from boxopt_jax._engine import eager
-from boxopt_jax._numerics.losses import LOSSES
+from boxopt_jax._fit.fitting import Fitting
+from boxopt_jax._fit.inputs import Options
+from boxopt_jax._fit.losses import LOSSES
 from boxopt_jax._tracing.leaves import PyTree, is_float, is_numeric
 
 
@@ -41,6 +43,7 @@ def least_squares(
     callback: Callable[[Result], Any] | None = None,
     progress: bool = False,
     lanes: int | None = None,
+    priors: Mapping[Any, tuple[Any, Any]] | None = None,
 ) -> Fit:
     """Minimise ½ Σ ρ(r²) over residuals r inside a box, and find the errors of the solution.
 
@@ -59,6 +62,9 @@ def least_squares(
             it is estimated: the covariance is multiplied by `reduced_chi2`.
         confidence: A level such as 0.95, for profile-likelihood limits in `fit.interval`. They
             cost a few more fits for each side of each parameter.
+        priors: `{name: (mean, deviation)}`, where a name may also be a position in an array. Each
+            is one more normal measurement of that parameter, which counts in `fun` and `dof`. A
+            robust loss does not soften it.
 
     Returns:
         A `Fit`. A failure is reported in its `status`, not raised.
@@ -72,19 +78,9 @@ def least_squares(
             f"residuals must be a function of (x, *args), not a {type(residuals).__name__}."
         )
     f_scale = check_loss(loss, f_scale, [name for name in LOSSES if name != "poisson"])
-    limits = {"tol": tol, "max_iter": max_iter, "max_evals": max_evals}
-    request = Request(
-        residuals,
-        constraints,
-        has_aux,
-        False,
-        ad_mode,
-        equalities=equalities,
-        method=method,
-        **limits,
-    )
-    plan = make_plan(method, request.constrained, history, callback, progress, lanes, starts)
-    fit = FitRequest(request, bounds, f_scale, confidence)
+    request = Request.of(residuals, locals())
+    plan = request.plan(progress)
+    fit = FitRequest(request, bounds, f_scale, confidence, priors)
     call = _call_with_aux if has_aux else _call
     functions, arrays = with_floats(
         lambda given: fit.translate(call, as_start(x0, "x0"), *[tuple(given.values())] * 2),
@@ -92,8 +88,8 @@ def least_squares(
         "args",
     )
     job = Fitting(Options(plan, loss, bool(absolute_sigma), ad_mode), functions)
-    advice.check_rounding([leaf for leaf in jax.tree.leaves(args) if is_float(leaf)], "args")
-    return advice.checked_conditioning(eager.solve(job, arrays))
+    precision.check_rounding([leaf for leaf in jax.tree.leaves(args) if is_float(leaf)], "args")
+    return checked(eager.solve(job, arrays))
 
 
 def _call(residuals: Callable[..., Any], x: PyTree, args: tuple[Any, ...]) -> tuple[PyTree, None]:

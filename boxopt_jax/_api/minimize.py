@@ -1,20 +1,19 @@
 """`minimize`, the one call."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-from jax import Array
+import numpy as np
 
-from boxopt_jax._api.inputs import Inputs, Request, make_plan
-from boxopt_jax._core.objective import Objective
+from boxopt_jax._api import precision
+from boxopt_jax._api.request import Request
 from boxopt_jax._core.result import Result
-from boxopt_jax._core.run import Method, Run
+from boxopt_jax._core.run import Method
 from boxopt_jax._engine import eager
-from boxopt_jax._engine.job import Job, Posed
 from boxopt_jax._engine.loop import Plan
-from boxopt_jax._engine.outcome import to_result
-from boxopt_jax._tracing import meshes
+from boxopt_jax._engine.minimization import Minimization
+from boxopt_jax._methods.auto import Auto
+from boxopt_jax._tracing import structure
 from boxopt_jax._tracing.leaves import PyTree
 
 
@@ -51,11 +50,11 @@ def minimize(
             model. It is projected into the box. Whole numbers become floats, unless there are
             float leaves too; then only those are optimised and the rest pass through.
         args: A tuple of further arguments for `fun`, `constraints` and `equalities`.
-        bounds: A `Box`, a tuple `(lower, upper)`, a `scipy.optimize.Bounds`, or a list of
-            `(low, high)` pairs.
+        bounds: A `Box`, a tuple `(lower, upper)`, a `scipy.optimize.Bounds`, a list of
+            `(low, high)` pairs, or a dict of them by name, with None for an open side.
         constraints: `constraints(x, *args)` returns values that must be ≥ 0.
         equalities: `equalities(x, *args)` returns values that must be 0. With either kind, the
-            method must be AUGLAG, which `"auto"` then means, or NOPTIQ.
+            method must be `"auto"`, AUGLAG or NOPTIQ.
         method: A name in any letter case, or a method's options, such as `LMBOPT(memory=20)`.
         tol: With a number, success means exactly `optimality <= tol`. None selects a test that
             does not depend on the scale or offset of f, the units of x or the dtype.
@@ -82,42 +81,27 @@ def minimize(
         TypeError: For an argument of the wrong kind, or a `fun` with the wrong output.
         ValueError: For a mistake in shapes, bounds or options that is visible in Python.
     """
-    request = Request(
-        fun,
-        constraints,
-        has_aux,
-        value_and_grad,
-        ad_mode,
-        tol,
-        max_iter,
-        max_evals,
-        equalities=equalities,
-        method=method,
-    )
-    plan = make_plan(method, request.constrained, history, callback, progress, lanes, starts)
+    request = Request.of(fun, locals())
+    plan = request.plan(progress)
     objective, inputs, others = request.translate(x0, args, bounds)
-    return eager.solve(Minimization(plan, objective), (inputs, others))
+    job = Minimization(plan, objective)
+    result = eager.solve(job, (inputs, others))
+    check_precision(request, job, (inputs, others), result, args, bounds)
+    return result
 
 
-@dataclasses.dataclass(frozen=True)
-class Minimization(Job):
-    """Its inputs are `Inputs`, and the arrays of `x0` that pass through."""
+def check_precision(
+    request: Request, job: Minimization, inputs: Any, result: Result, args: Any, bounds: Any
+) -> None:
+    """Warn if float32 has spoilt a success of the default method and test."""
 
-    plan: Plan
-    objective: Objective
+    def in_float64(x: PyTree) -> Result:
+        objective, *inputs = request.translate(x, args, bounds)
+        job = Minimization(Plan(Auto(), history=1), objective)
+        return eager.solve(job, tuple(inputs))
 
-    @property
-    def placement(self) -> meshes.Placement:
-        return self.objective.program.placement
-
-    def pose(self, inputs: tuple[Inputs, list[Any]], choices: None = None) -> Posed:
-        return _Minimum(self.objective, *inputs)
-
-
-class _Minimum(Posed):
-    def __init__(self, objective: Objective, inputs: Inputs, others: list[Any]) -> None:
-        self.problem, self.x0 = inputs.plain(objective).flatten(objective)
-        self._others = others
-
-    def report(self, run: Run, factor: Array | None = None) -> Result:
-        return to_result(self.problem, run, self._others)
+    is_default = isinstance(job.plan.method, Auto) and request.tol is None
+    if not (is_default and job.objective.dtype == np.float32 and eager.is_eager(job, inputs)):
+        return
+    if not structure.calls_python(job.objective.program.jaxpr):  # which would see more calls
+        precision.check_minimum(job, inputs, result, in_float64)

@@ -3,16 +3,20 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 from jax.sharding import Mesh
 
-from boxopt_jax._api.batch_axes import Batch, merge
-from boxopt_jax._api.driver import map_batch
-from boxopt_jax._api.inputs import Request, make_plan
-from boxopt_jax._api.minimize import Minimization
+from boxopt_jax._api import precision
+from boxopt_jax._api.batches.axes import Batch
+from boxopt_jax._api.batches.devices import fetch
+from boxopt_jax._api.batches.driver import map_batch
+from boxopt_jax._api.minimize import check_precision
+from boxopt_jax._api.request import Request
 from boxopt_jax._core.layout import as_parameters
 from boxopt_jax._core.result import Result
 from boxopt_jax._core.run import Method
-from boxopt_jax._tracing.leaves import PyTree
+from boxopt_jax._engine.minimization import Minimization
+from boxopt_jax._tracing.leaves import PyTree, is_array, native
 
 
 def minimize_batch(
@@ -59,23 +63,25 @@ def minimize_batch(
         A `Result` whose arrays have the batch as their first axis. They are sharded if the batch
         was. Otherwise, with `chunk_size` or across processes, they are NumPy arrays.
     """
-    request = Request(
-        fun,
-        constraints,
-        has_aux,
-        value_and_grad,
-        ad_mode,
-        tol,
-        max_iter,
-        max_evals,
-        equalities=equalities,
-        method=method,
-    )
-    plan = make_plan(method, request.constrained, history, callback, lanes=lanes, starts=starts)
-    batch = Batch.of((as_parameters(x0), args, bounds), in_axes)
+    request = Request.of(fun, locals())
+    plan = request.plan()
 
-    def prepare(row: list[Any]) -> tuple[Minimization, PyTree]:
-        objective, *inputs = request.translate(*batch.treedef.unflatten(merge(batch.leaves, row)))
+    def translate(x0: PyTree, args: Any, bounds: Any) -> tuple[Minimization, PyTree]:
+        objective, *inputs = request.translate(x0, args, bounds)
         return Minimization(plan, objective), tuple(inputs)
 
-    return map_batch(prepare, batch.columns, chunk_size=chunk_size, mesh=mesh, progress=progress)
+    batch = Batch.of((as_parameters(x0), args, bounds), in_axes)
+    return solve_batch(
+        request, translate, batch, chunk_size=chunk_size, mesh=mesh, progress=progress
+    )
+
+
+def solve_batch(request: Request, translate: Callable[..., Any], batch: Batch, **how: Any) -> Any:
+    """`translate(x0, args, bounds)` gives a problem's job and inputs."""
+    results = map_batch(lambda row: translate(*batch.fill(row)), batch.columns, **how)
+    if (index := precision.sample(results)) is not None:
+        given = batch.fill([native(fetch(column)[index, ...]) for column in batch.columns])
+        one = jax.tree.map(lambda leaf: fetch(leaf)[index] if is_array(leaf) else leaf, results)
+        job, inputs = translate(*given)
+        check_precision(request, job, inputs, one, *given[1:])
+    return results

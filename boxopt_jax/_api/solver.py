@@ -8,7 +8,8 @@ from typing import Any, TypeVar
 import jax
 from jax import Array, lax
 
-from boxopt_jax._api.inputs import Inputs, Request, make_plan
+from boxopt_jax._api.request import Request
+from boxopt_jax._core.functions import Inputs
 from boxopt_jax._core.objective import Objective, Parameters
 from boxopt_jax._core.problem import FlatBox, Limits, Problem
 from boxopt_jax._core.result import Result
@@ -122,19 +123,8 @@ def solver(
     Returns:
         An object with `init`, `step`, `run` and `result`.
     """
-    request = Request(
-        fun,
-        constraints,
-        has_aux,
-        value_and_grad,
-        ad_mode,
-        tol,
-        max_iter,
-        max_evals,
-        equalities=equalities,
-        method=method,
-    )
-    plan = make_plan(method, request.constrained, history)
+    request = Request.of(fun, locals())
+    plan = request.plan()
     if isinstance(plan.method, Auto):
         plan = dataclasses.replace(plan, method=Auto(learns_curvature=True))
     return Solver(request, plan)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from boxopt_jax._core.layout import as_parameters
+from boxopt_jax._core.trees import exportable
 from boxopt_jax._tracing.leaves import PyTree, is_array, is_float, is_numeric, is_traced
 
 
@@ -60,6 +61,9 @@ class Box:
         return inside
 
 
+exportable(Box, static=())
+
+
 class Sides(NamedTuple):
     """The bounds of one leaf, in its dtype. They broadcast to its shape."""
 
@@ -102,12 +106,12 @@ def _stack(entries: Any, missing: float) -> Any:
     return missing if entries is None else entries
 
 
-def _children(node: PyTree) -> dict[Any, PyTree]:
+def children(node: PyTree) -> dict[Any, PyTree]:
     """The children of a pytree node, by key, attribute name or position."""
-    children = jax.tree.leaves_with_path(node, is_leaf=lambda child: child is not node)
+    found = jax.tree.leaves_with_path(node, is_leaf=lambda child: child is not node)
     return {
         next((getattr(key, a) for a in ("key", "name", "idx") if hasattr(key, a)), key): child
-        for (key,), child in children
+        for (key,), child in found
     }
 
 
@@ -120,12 +124,19 @@ def _spread(side: PyTree, x: PyTree, which: str, where: str, missing: float) -> 
         return [side] * len(leaves)
     if is_numeric(x) and isinstance(side, list | tuple):
         return [_stack(side, missing)]
+    if is_array(x) and x.ndim and isinstance(side, Mapping):
+        if not all(isinstance(key, int) and -len(x) <= key < len(x) for key in side):
+            raise ValueError(
+                f"bounds names {list(side)}, but {where} is an array of shape {x.shape}, whose "
+                "entries have positions and no names. Use those, or bx.Box(lower, upper)."
+            )
+        return [_stack([side.get(k, side.get(k - len(x))) for k in range(len(x))], missing)]
     if is_numeric(x) or jax.tree_util.all_leaves([side]):
         raise TypeError(
             f"bounds: the {which} bound of {where} is a {type(side).__name__}. Give None, a "
             f"number, an array, or a pytree with the structure of {where}."
         )
-    given, wanted = _children(side), _children(x)
+    given, wanted = children(side), children(x)
     if isinstance(side, list | tuple) and isinstance(x, list | tuple) and len(side) == len(x):
         given = dict(zip(wanted, side, strict=True))
     elif not isinstance(side, Mapping) and given.keys() != wanted.keys():
@@ -222,10 +233,12 @@ def as_box(bounds: Any, x: PyTree) -> Box:
         return bounds or Box()
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         return Box(bounds.lb, bounds.ub)
+    if isinstance(bounds, Mapping):
+        return Box(_side(bounds, 0, "bounds"), _side(bounds, 1, "bounds"))
     if not (isinstance(bounds, list | tuple) or (is_array(bounds) and bounds.ndim > 0)):
         raise TypeError(
             f"bounds: a {type(bounds).__name__} is not accepted. Use bx.Box(lower, upper), whose "
-            "sides may be dicts, or a list of (low, high) pairs."
+            "sides may be dicts, a dict of (lower, upper) pairs, or a list of them."
         )
     size = sum(np.size(leaf) for leaf in jax.tree.leaves(x) if is_float(leaf))
     in_pairs = all(map(_is_pair, bounds)) or getattr(bounds, "shape", ())[1:] == (2,)
@@ -245,6 +258,20 @@ def as_box(bounds: Any, x: PyTree) -> Box:
         )
     box = Box.from_pairs(bounds)
     return Box(box.lower.reshape(x.shape), box.upper.reshape(x.shape))
+
+
+def _side(pairs: Any, which: int, where: str) -> Any:
+    """The lower or the upper bounds, from a dict of pairs that may be nested."""
+    if isinstance(pairs, Mapping):
+        return {key: _side(own, which, f"{where}[{key!r}]") for key, own in pairs.items()}
+    if pairs is None or isinstance(pairs, Box):
+        return pairs and (pairs.lower, pairs.upper)[which]
+    if not (isinstance(pairs, list | tuple) or np.ndim(pairs)) or len(pairs) != 2:
+        raise TypeError(
+            f"{where} must be a pair (lower, upper), with None for an open side, not {pairs!r}. Or "
+            "use bx.Box(lower, upper), whose sides may be dicts."
+        )
+    return pairs[which]
 
 
 def _is_pair(entry: Any) -> bool:

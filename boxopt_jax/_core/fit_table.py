@@ -1,5 +1,6 @@
 """A fit as text: a table for one, and a summary for a batch."""
 
+import html
 import itertools
 import math
 import textwrap
@@ -9,12 +10,15 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import numpy as np
 
+from boxopt_jax._core.names import entry_names, leaf_name
+from boxopt_jax._core.status import some
 from boxopt_jax._tracing.leaves import is_array
 
 if TYPE_CHECKING:
     from boxopt_jax._core.fit import Fit
 
 _ROWS = 40  # parameters shown
+_STRONG = 0.9  # a correlation that more than doubles the errors of both parameters
 _WIDTH = 100  # of the message
 
 
@@ -29,10 +33,17 @@ class _Parameter(NamedTuple):
     upper: Any
 
 
+def _contents(fit: "Fit") -> tuple[list[list[str]], list[str]]:
+    """The table, and the lines below it."""
+    shown = list(itertools.islice(parameters(fit), _ROWS + 1))
+    table, footer = (_summary if np.ndim(fit.status) else _single)(fit, shown[:_ROWS])
+    more = ["..."] if len(shown) > _ROWS else _correlations(fit, shown)
+    return table, [*more, footer]
+
+
 def describe(fit: "Fit") -> str:
     """The message, a row for each parameter, and the quality of the fit."""
-    parameters = list(itertools.islice(_parameters(fit), _ROWS + 1))
-    table, footer = (_summary if np.ndim(fit.status) else _single)(fit, parameters[:_ROWS])
+    table, below = _contents(fit)
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     rows = [
         "  ".join(
@@ -43,23 +54,48 @@ def describe(fit: "Fit") -> str:
         for row in table
     ]
     message = [textwrap.fill(line, _WIDTH) for line in fit.message.split("\n")]
-    return "\n".join([*message, *rows, *["..."] * (len(parameters) > _ROWS), footer])
+    return "\n".join([*message, *rows, *below])
 
 
-def _parameters(fit: "Fit") -> Iterator[_Parameter]:
+def as_html(fit: "Fit") -> str:
+    """The same for a notebook."""
+
+    def tagged(tag: str, texts: list[str]) -> str:
+        return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
+
+    table, below = _contents(fit)
+    rows = "".join(f"<tr>{tagged('td' if k else 'th', row)}</tr>" for k, row in enumerate(table))
+    return f"{tagged('p', fit.message.splitlines())}<table>{rows}</table>{tagged('p', below)}"
+
+
+def parameters(fit: "Fit") -> Iterator[_Parameter]:
+    """Each fitted number, and each scalar that was left as it is."""
     ends = (None, None) if fit.interval is None else (fit.interval.lower, fit.interval.upper)
     others = [dict(jax.tree.leaves_with_path(t)) for t in (fit.active_mask, fit.stderr, *ends)]
     for path, leaf in jax.tree.leaves_with_path(fit.x):
         if not is_array(leaf) and type(leaf) is not int:
             continue
-        name = jax.tree_util.keystr(path, simple=True, separator=".")
-        if not path or isinstance(path[0], jax.tree_util.SequenceKey):
-            name = "x" + jax.tree_util.keystr(path)
-        arrays = [np.asarray(leaf), *(np.asarray(t[path]) if path in t else None for t in others)]
+        arrays: list[Any] = [
+            np.asarray(leaf),
+            *(np.asarray(t[path]) if path in t else None for t in others),
+        ]
         shape = np.shape(leaf)[np.ndim(fit.status) :]
-        for index in np.ndindex(shape) if path in others[0] or not shape else ():
-            entries = (None if array is None else array[..., *index] for array in arrays)
-            yield _Parameter(name + str(list(index) or ""), *entries)
+        for name, index in (
+            entry_names(leaf_name(path), shape) if path in others[0] or not shape else ()
+        ):
+            yield _Parameter(name, *(None if a is None else a[..., *index] for a in arrays))
+
+
+def _correlations(fit: "Fit", shown: list[_Parameter]) -> list[str]:
+    """A line with the strongest, for one fit that has any."""
+    names = [p.name for p in shown if p.side is not None]
+    if np.shape(fit.covariance) != (len(names), len(names)):  # type: ignore[arg-type]
+        return []
+    matrix: Any = fit.correlation
+    pairs = [(float(matrix[i, j]), i, j) for i, j in itertools.combinations(range(len(names)), 2)]
+    strong = sorted((pair for pair in pairs if abs(pair[0]) >= _STRONG), key=lambda p: -abs(p[0]))
+    listed = some(f"{names[i]} and {names[j]} {value:+.3f}" for value, i, j in strong)
+    return [textwrap.fill(f"strong correlations: {listed}", _WIDTH)] if strong else []
 
 
 def _single(fit: "Fit", parameters: list[_Parameter]) -> tuple[list[list[str]], str]:
@@ -85,8 +121,15 @@ def _single(fit: "Fit", parameters: list[_Parameter]) -> tuple[list[list[str]], 
                 "; ".join(remark for remark, holds in remarks.items() if holds),
             ]
         )
-    quality = f"reduced chi-square {float(fit.reduced_chi2):.4g}, dof {fit.dof}"
-    return table, f"{quality}, cost {float(fit.fun):.6g}, {fit.nfev} evaluations"
+    if fit.reduced_chi2 is None:
+        figures = {"−ln L": fit.fun, "dof": fit.dof, "aic": fit.aic, "bic": fit.bic}
+        quality = ", ".join(
+            f"{k} {float(own):.7g}" for k, own in figures.items() if own is not None
+        )
+    else:
+        quality = f"reduced chi-square {float(fit.reduced_chi2):.4g}, dof {fit.dof}"
+        quality += f", cost {float(fit.fun):.6g}"
+    return table, f"{quality}, {fit.nfev} evaluations"
 
 
 def _limit(end: Any, error: float) -> str:
@@ -131,7 +174,9 @@ def _summary(fit: "Fit", parameters: list[_Parameter]) -> tuple[list[list[str]],
             remark = "fixed"
         spread = [quantile(p.value, share) for share in (0.05, 0.5, 0.95)]
         table.append([p.name, *spread, quantile(p.error), remark])
+    name, figure = "reduced chi-square", fit.reduced_chi2
+    name, figure = ("−ln L", fit.fun) if figure is None else (name, figure)
     return table, (
-        f"Over the successes in a batch of shape {good.shape}. Their median reduced chi-square is "
-        f"{quantile(fit.reduced_chi2)}."
+        f"Over the successes in a batch of shape {good.shape}. Their median {name} is "
+        f"{quantile(figure)}."
     )

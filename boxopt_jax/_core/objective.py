@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import jaxpr_as_fun
 
 from boxopt_jax._core.layout import Layout
 from boxopt_jax._core.squares import Squares
@@ -224,7 +225,7 @@ class Objective:
 
     @functools.cached_property
     def _linear_gradient(self) -> Callable[[Array, Parameters], Array]:
-        gradient = structure.without_first_powers(self._gradient_jaxpr)
+        gradient = jaxpr_as_fun(self._gradient_jaxpr)
         return lambda x, parameters: gradient(x, *jax.tree.leaves(parameters))[0]
 
     @functools.cached_property

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from boxopt_jax._core.status import Status, explain
+from boxopt_jax._core.trees import exportable
 from boxopt_jax._tracing.leaves import PyTree, is_array, is_traced
 
 
@@ -100,7 +101,10 @@ class Result:
                 "`result.message` is text, so it exists only outside jit and vmap. Return the "
                 "result and read its message there, or use `result.status` inside."
             )
-        return explain(np.asarray(self.status), *self._gradient_faults())
+        return explain(np.asarray(self.status), *self._gradient_faults(), self._name)
+
+    def _name(self, index: tuple[int, ...]) -> str:
+        return str(index[0] if len(index) == 1 else index)
 
     def _gradient_faults(self) -> tuple[np.ndarray, list[str]]:
         """The problems that ended with a finite f but no such gradient, and the bad entries."""
@@ -190,7 +194,9 @@ def _unflatten(kind: type[R], _: None, children: Any) -> R:
 def register(kind: type[R]) -> type[R]:
     """Make a class of results a pytree."""
     jax.tree_util.register_pytree_with_keys(kind, _flatten, functools.partial(_unflatten, kind))
-    return kind
+    return exportable(kind)
 
 
 register(Result)
+exportable(Multipliers)
+jax.export.register_namedtuple_serialization(History, serialized_name="boxopt_jax.History")

@@ -161,6 +161,9 @@ class Stage(Generic[Memory]):
     forms_hessian: ClassVar[bool] = False
     """Whether it forms the Hessian. A first stage that does may find that prepared."""
 
+    tests_curvature: ClassVar[bool] = False
+    """Whether it judges even a slope of exactly zero itself, whatever its method says."""
+
     is_brisk: ClassVar[bool] = False
     """Whether its steps are so many and cheap that an eager call compiles both halves as one."""
 

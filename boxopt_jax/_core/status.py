@@ -1,7 +1,8 @@
 """How a run ended, and what to tell the user about it."""
 
 import enum
-from collections.abc import Sequence
+import itertools
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
@@ -44,7 +45,8 @@ _EXPLANATIONS = {
     Status.UNBOUNDED: (
         "the objective falls without limit inside the box, or parameters run away together while "
         "it nears a level that no x attains. Check its sign, add bounds that keep x finite and "
-        "away from poles, or start elsewhere."
+        "away from poles, or start elsewhere. In float32, strongly correlated variables can look "
+        "the same: centre the data, or use float64."
     ),
     Status.INVALID_BOUNDS: (
         "the box is empty: a lower bound is above its upper bound, or a bound is NaN. Check the "
@@ -69,12 +71,14 @@ def explain(
     status: np.ndarray,
     gradient_faults: np.ndarray | np.bool_ = np.False_,
     parameters: Sequence[str] = (),
+    name: Callable[[tuple[int, ...]], str] = str,
 ) -> str:
     """What happened and what to try, for one problem or for a batch.
 
     `gradient_faults` marks the problems where only the gradient by `parameters` is not finite.
+    `name` is that of the problem at an index.
     """
-    groups = [(gradient_faults, Status.NONFINITE, _GRADIENT_FAULT.format(_some(parameters)))]
+    groups = [(gradient_faults, Status.NONFINITE, _GRADIENT_FAULT.format(some(parameters)))]
     groups += [((status == code) & ~gradient_faults, code, _EXPLANATIONS[code]) for code in Status]
     groups = [group for group in groups if group[0].any()]
     if status.ndim == 0:
@@ -83,11 +87,13 @@ def explain(
     lines = [f"{np.sum(status == Status.CONVERGED)} of {status.size} problems CONVERGED."]
     for members, code, text in groups:
         places = np.argwhere(members)[: _NAMED + 1].tolist()
-        names = [str(place[0] if len(place) == 1 else tuple(place)) for place in places]
+        names = [name(tuple(place)) for place in places]
         if code != Status.CONVERGED:
-            lines.append(f"{members.sum()} {code.name} (at index {_some(names)}): {text}")
+            lines.append(f"{members.sum()} {code.name} (at index {some(names)}): {text}")
     return "\n".join(lines)
 
 
-def _some(names: Sequence[str]) -> str:
-    return ", ".join([*names[:_NAMED], *["..."] * (len(names) > _NAMED)])
+def some(names: Iterable[str]) -> str:
+    """The first few."""
+    first = list(itertools.islice(names, _NAMED + 1))
+    return ", ".join([*first[:_NAMED], *["..."] * (len(first) > _NAMED)])

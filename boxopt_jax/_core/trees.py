@@ -11,6 +11,16 @@ from jax.typing import ArrayLike
 T = TypeVar("T")
 
 
+def exportable(kind: Any, static: Any = None) -> Any:
+    """Let `jax.export` serialise a class of pytrees, whose `static` data are always the same."""
+    return jax.export.register_pytree_node_serialization(
+        kind,
+        serialized_name=f"boxopt_jax.{kind.__name__}",
+        serialize_auxdata=lambda _: b"",
+        deserialize_auxdata=lambda _: static,
+    )
+
+
 def select(condition: ArrayLike, if_true: T, if_false: T) -> T:
     """`jnp.where` on whole pytrees, with one scalar condition."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)

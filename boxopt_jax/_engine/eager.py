@@ -26,7 +26,7 @@ from boxopt_jax._engine.loop import Rules, settings
 from boxopt_jax._engine.observers import Observer
 from boxopt_jax._engine.outcome import to_result
 from boxopt_jax._engine.table import Packed
-from boxopt_jax._methods.auto.curvature import gauss_newton, hessian
+from boxopt_jax._methods.auto.curvature import gauss_newton, gradient, hessian
 from boxopt_jax._tracing import compiling
 from boxopt_jax._tracing.compiling import Part
 from boxopt_jax._tracing.leaves import PyTree, Sealed, split
@@ -41,7 +41,7 @@ _FIRST_WORK, _GROWTH, _SECONDS = 2**20, 8, 0.25
 
 def solve(job: Job, inputs: PyTree) -> Result:
     """The result of one problem, by the way that suits the call."""
-    if job.plan.starts > 1 or not job.placement.mesh.empty or not compiling.is_eager(inputs):
+    if job.plan.starts > 1 or not is_eager(job, inputs):
         return job(inputs)
     observer = job.plan.observer
     try:
@@ -49,6 +49,29 @@ def solve(job: Job, inputs: PyTree) -> Result:
     finally:
         if observer is not None:
             observer.end()
+
+
+def is_eager(job: Job, inputs: PyTree) -> bool:
+    """Whether Python may look between the programs of this call."""
+    return job.placement.mesh.empty and compiling.is_eager(inputs)
+
+
+class Surroundings:
+    """A problem's objective, for the host to look at, by the code that an eager solve compiles."""
+
+    def __init__(self, job: Job, inputs: PyTree) -> None:
+        self._driver = _driver(job, compiling.signature(inputs))
+        self.problem = self._driver.posing(inputs)(inputs)[0]
+
+    def point(self, x: np.ndarray) -> Point:
+        """The value and gradient at the projection of x."""
+        part = self._driver.evaluator(gradient, self.problem)
+        return jax.device_get(part(self.problem, np.stack([x, x])).point)
+
+    def hessian(self, point: Point) -> np.ndarray:
+        """In the units of `curvature`."""
+        part = self._driver.evaluator(hessian, self.problem)
+        return np.asarray(part(self.problem, np.stack([point.x, point.gradient])).curvature)
 
 
 class _State(NamedTuple):
@@ -119,7 +142,13 @@ class _Driver:
         run = loop.start(self._plan, problem, posed.x0)
         return problem, posed.choices, *_entered(next(iter(self._stages), None), problem, run)
 
-    def _evaluator(self, evaluator: Evaluator, problem: Problem) -> Part:
+    def posing(self, inputs: PyTree) -> Part:
+        """The part that makes the problem and its first state."""
+        return self._get("pose", self._pose, inputs)
+
+    def evaluator(self, evaluator: Evaluator, problem: Problem) -> Part:
+        """The model's half of a step."""
+
         def evaluate(problem: Problem, site: Array) -> Evaluation:
             options = {"singly": False} if evaluator is gauss_newton else {}
             return evaluator(problem, Point(site[0], None, site[1], None), **options)  # type: ignore[arg-type]
@@ -166,7 +195,7 @@ class _Driver:
 
     def _prepare(self, inputs: PyTree) -> Part:
         """Set out to compile all that every run needs, so that the parts compile side by side."""
-        pose = self._get("pose", self._pose, inputs)
+        pose = self.posing(inputs)
         problem, choices, state, evaluation = pose.types
         run = state.run
         for index, stage in enumerate(self._stages):
@@ -176,7 +205,7 @@ class _Driver:
                 self._step(index, state, evaluation)
                 first = stage.takes_squares and not index
                 for evaluator in stage.evaluators[-1:] if first else stage.evaluators[:2]:
-                    self._evaluator(evaluator, problem)
+                    self.evaluator(evaluator, problem)
             else:
                 self._routine(index, 0, problem, run, state.memory, np.int32(0))
             if stage.concludes or problem.limits.tol is not None:
@@ -218,7 +247,7 @@ class _Driver:
         self, index: int, turn: int, problem: Problem, state: _State, last: Evaluation, once: bool
     ) -> tuple[_State, Evaluation]:
         """Take steps for as long as it is this evaluator's turn. Flat lists halve their cost."""
-        evaluate = self._evaluator(self._stages[index].evaluators[turn], problem)
+        evaluate = self.evaluator(self._stages[index].evaluators[turn], problem)
         step, own, given = self._step(index, state, last), evaluate.types, jax.tree.leaves(problem)
         # What this evaluator does not give is as the last one left it.
         before = [] if own.point else jax.tree.leaves(last.point)
@@ -250,7 +279,7 @@ class _Driver:
         """R of the Jacobian's QR factors, with which the errors need no model and no data."""
         x = np.asarray(run.vectors[0])[: problem.size]  # the first thing that a run holds
         if last is None or last.jacobian is None or not np.array_equal(last.point.x, x):  # type: ignore[union-attr]
-            last = self._evaluator(gauss_newton, problem)(problem, np.stack([x, x]))
+            last = self.evaluator(gauss_newton, problem)(problem, np.stack([x, x]))
         padded = np.vstack([np.asarray(last.jacobian).T, np.zeros(2 * x.shape)])
         return np.asarray(np.linalg.qr(padded, "r"), x.dtype)
 

@@ -2,7 +2,7 @@
 
 A variable on a bound follows that bound. The others, and the multipliers of active constraints,
 move so that the Lagrangian's gradient stays zero and those constraints stay at zero. The rule
-calls the solver again for its values, so it can itself be differentiated, to any order.
+takes its values from the solution that carries it, so it can itself be differentiated.
 """
 
 import functools
@@ -16,6 +16,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
+from boxopt_jax._compat import meshes
 from boxopt_jax._core.objective import Objective, Parameters
 from boxopt_jax._core.problem import Problem
 from boxopt_jax._core.run import Run
@@ -30,15 +31,28 @@ Solve = Callable[[Problem, Array], Run]
 
 def differentiable(solve: Solve) -> Solve:
     """`solve`, with the implicit derivative as its rule."""
-    wrapped = jax.custom_jvp(solve)
+    return lambda problem, x0: _solution(problem, solve(*lax.stop_gradient((problem, x0))))
 
-    def rule(primals: tuple[Problem, Array], tangents: tuple[Problem, Array]) -> tuple[Run, Run]:
-        run = wrapped(*primals)
-        with settings():
-            return run, _tangent(primals[0], tangents[0], run)
 
-    wrapped.defjvp(rule, symbolic_zeros=True)
-    return wrapped
+def _solution(problem: Problem, run: Run) -> Run:
+    """The run, as a function of its problem.
+
+    When `scan` hoists what does not change, JAX drops a custom rule, unless a checkpoint holds it.
+    The solve itself stays outside, so that no backward pass repeats it.
+    """
+    return jax.checkpoint(_identity, prevent_cse=False)(*meshes.plain((problem, run)))
+
+
+@jax.custom_jvp
+def _identity(problem: Problem, run: Run) -> Run:
+    return run
+
+
+@functools.partial(_identity.defjvp, symbolic_zeros=True)
+def _rule(primals: tuple[Problem, Run], tangents: tuple[Problem, Run]) -> tuple[Run, Run]:
+    run = _solution(*primals)
+    with settings():
+        return run, _tangent(primals[0], tangents[0], run)
 
 
 def _zero(leaf: Any) -> Any:

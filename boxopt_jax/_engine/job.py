@@ -2,12 +2,13 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from boxopt_jax._compat import meshes
 from boxopt_jax._core.problem import Problem
 from boxopt_jax._core.result import Result
 from boxopt_jax._core.run import Run
@@ -16,7 +17,6 @@ from boxopt_jax._engine.implicit import differentiable
 from boxopt_jax._engine.loop import Plan, settings
 from boxopt_jax._engine.scheduler import scheduled
 from boxopt_jax._engine.starts import from_several
-from boxopt_jax._tracing import meshes
 from boxopt_jax._tracing.leaves import PyTree, Sealed, split
 
 
@@ -40,6 +40,8 @@ class Job:
     """A kind of problem with its options. Hashable, and holds no arrays."""
 
     plan: Plan
+    solves: ClassVar[bool] = True
+    """If not, it has no stages, and is only ever called."""
 
     @property
     def placement(self) -> meshes.Placement:
@@ -59,8 +61,8 @@ class Job:
         with settings():
             return Sealed(*split(self.pose(inputs, choices).report(loop.finish(run), factor)))
 
-    def stages(self, inputs: PyTree) -> tuple[int, int, float]:
-        """How many stages `resume` has, how many all runs need, and a gradient's work."""
+    def stages(self, inputs: PyTree) -> tuple[int, int, float, int]:
+        """How many stages `resume` has and all runs need, a gradient's work, and the starts."""
         found = []
 
         def count(inputs: PyTree) -> None:
@@ -73,7 +75,7 @@ class Job:
 
         with settings():
             jax.eval_shape(count, inputs)
-        return found[0]
+        return (*found[0], self.plan.starts)
 
     def resume(
         self, stage: int | None, inputs: PyTree, state: tuple[PyTree, Run] | None, wanted: Array

@@ -10,14 +10,17 @@ from jax import Array, lax
 
 from boxopt_jax._core.trees import dot, largest
 from boxopt_jax._engine.loop import settings
-from boxopt_jax._numerics import banded, dense, multilevel, sparsity
-from boxopt_jax._numerics.minres import minres
+from boxopt_jax._linalg import banded, dense, multilevel, sparsity
+from boxopt_jax._linalg.minres import minres
 from boxopt_jax._tracing import kernel
 
 DENSE_LIMIT = 200  # unknowns; above it no matrix is formed
 _RESIDUAL = (1e-6, 1e-2)  # the largest that passes, over the right side; in double and single
 _REFINEMENTS = 3  # each removes most of the error that the shift causes
-_SCALING_PROBES = 8
+_PASSES = 12  # of refinement by the objective's own products, at a gain of a half or more in each
+_SCALING_PROBES = 8  # they give the size of a row to within about a quarter
+_DENSE_SHIFT = 4  # rounding errors, which make a singular matrix regular
+_SWEEPS, _SPARE_PRODUCTS = 10, 1000  # rounding delays MINRES by many times n
 _BAND_SHIFT = 16  # rounding errors of a row, which make a singular band definite
 
 Product = Callable[[Array], Array]
@@ -34,8 +37,7 @@ class _System(NamedTuple):
     """A matrix A, evened out to SAS."""
 
     scale: Array | float  # the diagonal of S
-    inverse: Product  # of SAS
-    scaled: Product  # with SAS
+    inverse: Callable[[Array], tuple[Array, Array]]  # of SAS, with the residual that it leaves
     norms: Product  # of a stack of residuals
 
 
@@ -58,23 +60,17 @@ def solve_free(
         rhs = system.scale * rhs
         size = jnp.where(largest(rhs) > 0, largest(rhs), 1)
         rhs = rhs / size
-        solution = system.inverse(rhs)
-        residual, whole = system.norms(jnp.stack([rhs - system.scaled(solution), rhs]))
+        solution, left = system.inverse(rhs)
+        residual, whole = system.norms(jnp.stack([left, rhs]))
         solved = residual <= _RESIDUAL[eps > 1e-10] * whole
         return jnp.where(solved, size * system.scale * solution, jnp.nan)
 
     def form() -> Array:
         return jax.vmap(frozen)(jnp.eye(len(rhs), dtype=rhs.dtype))
 
-    @settings()
-    def factor(system: tuple[Array, Array]) -> Product:
-        return functools.partial(checked, _dense(*system, eps))
-
-    if dense.is_small(len(rhs)):
-        matrix = kernel.call(form)
-        solve = functools.partial(kernel.call, lambda b: factor((matrix, free))(b))
-    elif len(rhs) <= DENSE_LIMIT:
-        solve = functools.partial(dense.solve_in_turn, factor, (form(), free))
+    if len(rhs) <= DENSE_LIMIT:
+        matrix = kernel.call(form) if dense.is_small(len(rhs)) else form()
+        solve = functools.partial(checked, _dense(matrix, _restricted(frozen, free), free, eps))
     elif hint is None:
         own = _restricted(frozen, free)
         solve = functools.partial(checked, _iterated(own, _by_rows(own, rhs), eps**0.75))
@@ -103,36 +99,66 @@ def _inverse_root(sizes: Array) -> Array:
     return jnp.where((sizes > 0) & jnp.isfinite(sizes), lax.rsqrt(sizes), 1)
 
 
-def _dense(matrix: Array, free: Array, eps: float) -> _System:
+def _dense(matrix: Array, product: Product, free: Array, eps: float) -> _System:
+    """Iterative refinement by `product`, which has digits that rounding took from the matrix."""
     diagonal = jnp.abs(jnp.diagonal(matrix))
     # A constraint's row has no diagonal. It takes its scale from the variables that it involves.
     known = jnp.where(diagonal > 0, _inverse_root(diagonal), 0)
     rows = jnp.sum(jnp.where(free, matrix * known, 0) ** 2, axis=1)
     scale = jnp.where(free, _inverse_root(jnp.where(diagonal > 0, diagonal, rows)), 1)
-    # The shift makes a singular matrix regular, and is too small to change any other.
-    inverse = dense.factor_general(dense.restrict(matrix, free, scale, 4 * eps))
+
+    @settings()
+    def factor(system: tuple[Array, Array, Array]) -> Product:
+        return _shifted_inverse(*system, eps)
+
+    def roughly(rhs: Array) -> Array:
+        if dense.is_small(len(rhs)):
+            return kernel.call(lambda rhs: factor((matrix, free, scale))(rhs), rhs)
+        return dense.solve_in_turn(factor, (matrix, free, scale), rhs)
+
+    def inverse(rhs: Array) -> tuple[Array, Array]:
+        allowed = _RESIDUAL[eps > 1e-10] * jnp.linalg.norm(rhs)
+
+        def unfinished(state: tuple[Array, Array, Array]) -> Array:
+            return (jnp.linalg.norm(state[1]) > allowed) & (state[2] < _PASSES)
+
+        def refine(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            change = roughly(state[1])
+            return state[0] + change, state[1] - scale * product(scale * change), state[2] + 1
+
+        none = jnp.zeros_like(allowed, jnp.int32)  # typed on the mesh of the right side
+        return lax.while_loop(unfinished, refine, (jnp.zeros_like(rhs), rhs, none))[:2]
+
+    return _System(scale, inverse, functools.partial(jnp.linalg.norm, axis=1))
+
+
+def _shifted_inverse(matrix: Array, free: Array, scale: Array, eps: float) -> Product:
+    """The shift makes a singular matrix regular, and is too small to change any other."""
+    inverse = dense.factor_general(dense.restrict(matrix, free, scale, _DENSE_SHIFT * eps))
 
     def scaled(v: Array) -> Array:
         terms = jnp.where(free, matrix * (scale * v), 0)
         return jnp.where(free, scale * jnp.sum(terms, axis=1), v)
 
+    @settings()
     def refined(rhs: Array) -> Array:
         def refine(_: Array, solution: Array) -> Array:
             return solution + inverse(rhs - scaled(solution))
 
         return lax.fori_loop(0, _REFINEMENTS, refine, jnp.zeros_like(rhs))
 
-    return _System(scale, refined, scaled, functools.partial(jnp.linalg.norm, axis=1))
+    return refined
 
 
 def _iterated(product: Product, precondition: Product, rtol: Any) -> _System:
-    def inverse(rhs: Array) -> Array:
-        return minres(product, rhs, rtol, 1000 + 10 * len(rhs), precondition)
+    def inverse(rhs: Array) -> tuple[Array, Array]:
+        solution = minres(product, rhs, rtol, _SPARE_PRODUCTS + _SWEEPS * len(rhs), precondition)
+        return solution, rhs - product(solution)
 
     def norms(vectors: Array) -> Array:
         return lax.map(lambda v: jnp.sqrt(jnp.abs(dot(v, precondition(v)))), vectors)
 
-    return _System(1.0, inverse, product, norms)
+    return _System(1.0, inverse, norms)
 
 
 def _by_rows(product: Product, like: Any) -> Product:

@@ -22,7 +22,7 @@ from boxopt_jax._engine.supervision import Supervised
 
 # For double and single precision: a variable that has run this far will not come back. Beyond the
 # second, squares overflow, but a fit takes its curvatures in units in which they do not.
-_FAR, _FAR_IN_FITS = (1e50, 1e18), (1e50, 1e32)
+_FAR, FAR_IN_FITS = (1e50, 1e18), (1e50, 1e32)
 
 
 class Rules(NamedTuple):
@@ -64,9 +64,10 @@ class Plan:
     def rules(self, problem: Problem) -> Rules:
         """Those for this problem."""
         stages = self.stages(problem)
-        far = _FAR_IN_FITS if stages and stages[0].takes_squares else _FAR
+        far = FAR_IN_FITS if stages and stages[0].takes_squares else _FAR
         costs = tuple(stage.least_cost(problem) for stage in stages)
-        return Rules(costs, self.method._tests_curvature, problem.by_precision(*far))
+        curved = self.method._tests_curvature or any(stage.tests_curvature for stage in stages)
+        return Rules(costs, curved, problem.by_precision(*far))
 
 
 @contextlib.contextmanager

@@ -53,14 +53,17 @@ class Observer:
 
         def show(run: Run) -> Array:
             leaves, treedef = jax.tree.flatten(to_result(problem, run, None))
+            types = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
 
-            def on_host(moved: Any, leaves: list[Any]) -> np.ndarray:
+            def on_host(moved: Any, words: list[Any]) -> np.ndarray:
                 if not moved:  # under vmap, both branches run
                     return np.asarray(False)
-                return np.asarray(self.notify(jax.tree.unflatten(treedef, map(np.asarray, leaves))))
+                result = jax.tree.unflatten(treedef, map(_from_words, words, types))
+                return np.asarray(self.notify(result))
 
             answer = jax.ShapeDtypeStruct((), jnp.bool_)
-            return jax.pure_callback(on_host, answer, moved, leaves, vmap_method="sequential")
+            words = list(map(_as_words, leaves))
+            return jax.pure_callback(on_host, answer, moved, words, vmap_method="sequential")
 
         stop = jax.lax.cond(moved, show, lambda run: jnp.asarray(False), run)
         return run.end(Status.STOPPED, stop)
@@ -91,3 +94,15 @@ class Observer:
         except StopIteration:
             return True
         return answer is True or (getattr(answer, "dtype", None) == np.bool_ and bool(answer))
+
+
+def _as_words(leaf: Array) -> Array:
+    """A callback may run in a thread where 64-bit mode is off, and JAX would round there."""
+    if jnp.iscomplexobj(leaf):
+        leaf = jnp.stack([leaf.real, leaf.imag], -1)
+    is_wide = isinstance(leaf.dtype, np.dtype) and leaf.dtype.itemsize == 8
+    return jax.lax.bitcast_convert_type(leaf, jnp.uint32) if is_wide else leaf
+
+
+def _from_words(words: Any, like: jax.ShapeDtypeStruct) -> np.ndarray:
+    return np.array(words).reshape(-1).view(like.dtype).reshape(like.shape)

@@ -15,14 +15,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from boxopt_jax._compat import meshes
 from boxopt_jax._core.problem import Problem
 from boxopt_jax._core.run import Run, Stage
 from boxopt_jax._core.trees import select, when
 from boxopt_jax._engine import loop, sharing
 from boxopt_jax._engine.loop import Plan
 from boxopt_jax._engine.table import Table
-from boxopt_jax._numerics import dense
-from boxopt_jax._tracing import kernel, meshes
+from boxopt_jax._linalg import dense
+from boxopt_jax._tracing import kernel
 
 # (most lanes, most elements in the objective's largest array over all lanes). On a CPU the window
 # should stay in cache; an accelerator needs far more work in each kernel.
@@ -113,7 +114,11 @@ def _solver(
     @solve.def_vmap
     def rule(size: int, batched: list[list[bool]], leaves: list[Array]) -> tuple[Run, Any]:
         deeper = tuple((new, *axes) for new, axes in zip(batched[0], mapped, strict=True))
-        runs = _solver(plan, single, treedef, (size, *shape), deeper)(leaves)
+        if jax.export.is_symbolic_dim(size):  # an exported batch has no size to plan lanes by
+            axes = [0 if own else None for own in batched[0]]
+            runs = jax.vmap(solve.fun, (axes,))(leaves)
+        else:
+            runs = _solver(plan, single, treedef, (size, *shape), deeper)(leaves)
         return runs, jax.tree.map(lambda _: True, runs)
 
     return solve

@@ -1,5 +1,7 @@
 """A run before its first evaluation, and what that evaluation makes of it."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -13,10 +15,15 @@ from boxopt_jax._core.trees import select
 
 def unevaluated(problem: Problem, x0: Array, history: int) -> Run:
     """Its point is not usable. With a negative `max_evals` it has ended, and pads a batch."""
+    shapes = jax.eval_shape(problem.objective.value_and_gradient, x0, problem.parameters)
+    return blank(problem, x0, history, shapes)
+
+
+def blank(problem: Setting, x0: Array, history: int, shapes: Any) -> Run:
+    """The same, from the `shapes` of the value, the gradient and `aux`."""
     box, zero = problem.box, jnp.int32(0)
     valid = jnp.all((box.lower <= box.upper) & (box.lower < jnp.inf) & (box.upper > -jnp.inf))
     x = jnp.where(valid, box.project(x0), x0)
-    shapes = jax.eval_shape(problem.objective.value_and_gradient, x, problem.parameters)
     point, record = Point(x, *jax.tree.map(_blank, shapes)), jnp.full(history, jnp.nan, x.dtype)
     run = Run(
         point=point,
@@ -37,15 +44,16 @@ def unevaluated(problem: Problem, x0: Array, history: int) -> Run:
 def begin(setting: Setting, run: Run, raw: Point) -> Run:
     """The run once the objective has given `raw` for its point.
 
-    A finite value with an infinite slope into the box, as x·ln x has at 0, is no fault of the
-    start. The run then stays unevaluated, at a point just off the bounds.
+    A finite value without a finite slope, as x·ln x has at 0, may be a fault of this one point.
+    The run then stays unevaluated, just off the bounds and off any such place inside the box.
     """
     box, point, defined = setting.box, setting.screen(raw), jnp.all(jnp.isfinite(run.point.x))
     sound = defined & point.usable
     again = defined & ~sound & jnp.isfinite(raw.value) & (run.counts.nfev == 0)
-    again &= jnp.any(~box.is_interior(raw.x) & (box.lower < box.upper))
-    again &= setting.limits.max_evals > 1
-    inside = box.nudge(raw.x, setting.eps**0.5 * box.unit(raw.x))
+    distance = setting.eps**0.5 * box.unit(raw.x)
+    is_singular = box.is_interior(raw.x) & ~jnp.isfinite(raw.gradient)
+    inside = jnp.where(is_singular, box.project(raw.x + distance), box.nudge(raw.x, distance))
+    again &= jnp.any(inside != raw.x) & (setting.limits.max_evals > 1)
     unsound = raw._replace(
         x=jnp.where(again, inside, raw.x), value=jnp.where(defined & ~again, raw.value, jnp.nan)
     )

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from boxopt_jax._core.problem import FlatBox, Problem
+from boxopt_jax._core.problem import FlatBox, Problem, Setting
 from boxopt_jax._core.run import Run, violations
 from boxopt_jax._core.status import Status
 from boxopt_jax._core.trees import largest
@@ -25,14 +25,25 @@ def from_several(count: int, solve: Solve) -> Solve:
         return solve
 
     def solve_all(problem: Problem, x0: Array) -> Run:
-        shares = jnp.asarray(_sobol(count - 1, problem.size), x0.dtype)
-        points = jnp.concatenate([x0[None], spread(problem.box, x0, shares)])
-        runs = jax.vmap(solve, in_axes=(None, 0))(problem, points)
-        index = _best(problem, runs)
-        counts, nit = jax.tree.map(lambda n: jnp.sum(n, dtype=n.dtype), (runs.counts, runs.nit))
-        return jax.tree.map(lambda leaf: leaf[index], runs)._replace(counts=counts, nit=nit)
+        runs = jax.vmap(solve, in_axes=(None, 0))(problem, points(problem.box, x0, count))
+        return best(problem, runs)
 
     return solve_all
+
+
+def points(box: FlatBox, x0: Array, count: int) -> Array:
+    """x0, and `count − 1` more."""
+    if count == 1:
+        return x0[None]
+    shares = jnp.asarray(_sobol(count - 1, len(x0)), x0.dtype)
+    return jnp.concatenate([x0[None], spread(box, x0, shares)])
+
+
+def best(problem: Setting, runs: Run) -> Run:
+    """The best run, with the work of all."""
+    index = _best(problem, runs)
+    counts, nit = jax.tree.map(lambda n: jnp.sum(n, dtype=n.dtype), (runs.counts, runs.nit))
+    return jax.tree.map(lambda leaf: leaf[index], runs)._replace(counts=counts, nit=nit)
 
 
 def _sobol(count: int, size: int) -> np.ndarray:
@@ -74,10 +85,11 @@ def spread(box: FlatBox, x0: Array, shares: Array) -> Array:
     return box.project(sign * jnp.where(decades, logarithmic, points))
 
 
-def _best(problem: Problem, runs: Run) -> Array:
+def _best(problem: Setting, runs: Run) -> Array:
     """The first of the lowest successes. With no success, the lowest or least infeasible run."""
     solved, merit = runs.status == Status.CONVERGED, runs.point.value
     if runs.dual is not None:
+        assert isinstance(problem, Problem)
         violation = jax.vmap(largest)(violations(problem, runs.dual.values))
         merit = jnp.where(jnp.any(solved), merit, violation)
     eligible = (solved | ~jnp.any(solved)) & (runs.status != Status.NONFINITE) & ~jnp.isnan(merit)

@@ -11,8 +11,8 @@ from boxopt_jax._core.problem import Problem
 from boxopt_jax._core.run import Run, Stage
 from boxopt_jax._core.status import Status
 from boxopt_jax._core.trees import largest, select, when
-from boxopt_jax._numerics import newton_step
-from boxopt_jax._numerics.progress import Records
+from boxopt_jax._numerics.searches.progress import Records
+from boxopt_jax._numerics.steps import newton_step
 from boxopt_jax._tracing.leaves import PyTree
 
 _PATIENCE = 100  # steps without a record before a run has stalled; a long run gets more

@@ -8,6 +8,7 @@ from boxopt_jax._methods.lbfgsb import LBFGSB
 from boxopt_jax._methods.lmbopt import LMBOPT
 from boxopt_jax._methods.noontime import NOONTIME
 from boxopt_jax._methods.noptiq import NOPTIQ
+from boxopt_jax._methods.quadratic import AutoConstrained
 from boxopt_jax._methods.spg import SPG
 from boxopt_jax._methods.trdc import TRDC
 
@@ -30,7 +31,7 @@ def resolve(method: str | Method, constrained: bool) -> Method:
         name = method.lower().replace("-", "").replace("_", "")
         if name not in METHODS:
             raise ValueError(f"method: {method!r} is unknown. Use one of {', '.join(METHODS)}.")
-        method = METHODS["auglag" if constrained and name == "auto" else name]()
+        method = AutoConstrained() if constrained and name == "auto" else METHODS[name]()
     if not isinstance(method, Method):
         raise TypeError(
             f'method must be a name such as "auto", or options such as bx.SPG(), not {method!r}.'

@@ -11,11 +11,11 @@ from boxopt_jax._core.problem import FlatBox, Point, Problem
 from boxopt_jax._core.run import LearningStage, Method, Run, Stage
 from boxopt_jax._core.status import Status
 from boxopt_jax._core.trees import dot
-from boxopt_jax._numerics import wolfe
-from boxopt_jax._numerics.cauchy import cauchy_point
-from boxopt_jax._numerics.compact import Compact, first_scale, is_storable
-from boxopt_jax._numerics.face_products import FaceProducts
-from boxopt_jax._numerics.limited_memory import Pairs
+from boxopt_jax._numerics.limited_memory.cauchy import cauchy_point
+from boxopt_jax._numerics.limited_memory.compact import Compact, first_scale, is_storable
+from boxopt_jax._numerics.limited_memory.face_products import FaceProducts
+from boxopt_jax._numerics.limited_memory.pairs import Pairs
+from boxopt_jax._numerics.searches import wolfe
 
 _WALK = 50  # the largest n at which the Cauchy search visits every breakpoint on its way
 _REBUILD = 2000  # the largest n at which the products over the face are formed afresh each time

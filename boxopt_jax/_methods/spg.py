@@ -10,8 +10,8 @@ from boxopt_jax._core.options import require_between, require_count
 from boxopt_jax._core.problem import Problem
 from boxopt_jax._core.run import LearningStage, Method, Run, Stage
 from boxopt_jax._core.status import Status
-from boxopt_jax._numerics import spectral
-from boxopt_jax._numerics.backtracking import backtrack
+from boxopt_jax._numerics.searches.backtracking import backtrack, clipped
+from boxopt_jax._numerics.steps import spectral
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,7 +52,13 @@ class _Iteration(LearningStage):
         here, slack = run.point, jnp.max(memory.heights)
         direction = spectral.direction(problem.box, here, memory.curvature)
         search = backtrack(
-            problem, here, run.counts, direction, armijo=self.options.armijo, slack=slack, clip=True
+            problem,
+            here,
+            run.counts,
+            direction,
+            armijo=self.options.armijo,
+            slack=slack,
+            shorten=clipped,
         )
         run = run._replace(counts=search.counts).advance(search.point, search.accepted)
         heights = jnp.append(memory.heights[1:] + search.gain, 0)

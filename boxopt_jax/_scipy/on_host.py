@@ -3,6 +3,9 @@
 Without a gradient, the first round takes forward differences as far as SciPy would. Only the later
 rounds, with central differences of known error, can end in success. A new round begins where the
 noise has changed, or where the variables turn out to need other units.
+
+With a gradient, noise in the values may stop a search where the slopes still show the way. A last
+round then goes by the slopes.
 """
 
 import dataclasses
@@ -30,6 +33,8 @@ _SPREAD = 1e3  # between the variables' scales, beyond which they get other unit
 _SURPRISE = 10  # a factor by which two measurements of the same noise hardly ever differ
 _TRIFLES = 100  # that a round must gain for another to follow
 _FAR = 1e3  # a variable of this size may be a time or a wavelength, whose size is not its scale
+_SCATTER = 6  # standard deviations of noise by which a value may differ from what the slopes say
+_IDLE = 15  # iterations by the slopes without a new lowest value, after which they are noise too
 _LIMITS = (Ending.MAXITER, Ending.MAXFUN, Ending.STOPPED)
 _EPS = np.finfo(float).eps
 
@@ -60,6 +65,9 @@ class HostSolve:
         self._state: State | None = None  # of the last iteration, whose curvature is kept
         self._lowest, self._failures = np.inf, 0
         self._hit_wall = False  # whether the last value was not finite
+        self._noise = 0.0  # of the values, while the slopes overrule it
+        self._values: dict[bytes, Any] = {}  # the true ones, at the trials of this iteration
+        self._iterate = first  # as the solver knows it
         self.gradients = 1  # the points at which one was taken
 
     def solve(self) -> Ending:
@@ -77,6 +85,23 @@ class HostSolve:
             if self._rescale(np.where(width < np.inf, width, np.where(sizes > 0, sizes, 1))):
                 ending = self._round(lambda at: at.jacobian)
         return ending
+
+    def follow_slopes(self) -> Ending:
+        """Go on from where f seems level, if the values are noisier than rounding."""
+        progress, box = self._progress, self._progress.box
+        differences = Differences(
+            self._function, (box.lower, box.upper), progress.x, progress.options.given_step
+        )
+        differences.measure_noise(self._here(), progress.held)
+        if not differences.noise[0] > progress.trifle:
+            return Ending.LEVEL
+        self._noise, self._state = float(differences.noise[0]), None
+        self._iterate = self._here()._replace(jacobian=progress.jac)
+        ending = self._round(lambda at: at.jacobian)
+        if ending in (Ending.STATIONARY, Ending.STOPPED):
+            return ending
+        progress.go_back()
+        return Ending.FAILED if progress.status == Status.UNBOUNDED else Ending.LEVEL
 
     def _with_differences(self) -> Ending:
         progress, box = self._progress, self._progress.box
@@ -158,7 +183,7 @@ class HostSolve:
         def verdict() -> Ending | None:
             if progress.passed if rough else progress.is_polished:
                 return Ending.LEVEL
-            if progress.is_creeping:
+            if progress.is_creeping or (self._noise and progress.idle >= _IDLE):
                 progress.status = Status.STALLED
                 return Ending.FAILED
             spent = options.maxfun is not None and self._spent >= options.maxfun
@@ -186,7 +211,10 @@ class HostSolve:
             if int(result.status) == Status.RUNNING:
                 self._state = state
             x, jac = unscaled(np.asarray(result.x)), np.asarray(result.jac) / units
-            yield dataclasses.replace(result, x=x, jac=jac)
+            self._iterate = Sample(x, np.array([result.fun]), jac)
+            fun = self._values.get(x.tobytes(), result.fun)
+            self._values = {x.tobytes(): fun} if self._noise else {}
+            yield dataclasses.replace(result, x=x, fun=fun, jac=jac)
 
     def _table(self, slopes: Callable[[Sample], Any], x: np.ndarray) -> np.ndarray:
         at = self._known
@@ -200,4 +228,13 @@ class HostSolve:
         if gradient is None:
             gradient = np.zeros_like(x) if self._hit_wall else slopes(at)
         self._known = at._replace(jacobian=gradient)
-        return np.append(value, gradient)[None]
+        return np.append(self._smoothed(x, value, gradient) if self._noise else value, gradient)[
+            None
+        ]
+
+    @np.errstate(all="ignore")
+    def _smoothed(self, x: np.ndarray, value: float, gradient: np.ndarray) -> float:
+        """The value by the trapezoid rule from the iterate, where only noise tells them apart."""
+        self._values[x.tobytes()], origin = value, self._iterate
+        by_slopes = origin.values[0] + np.sum((origin.jacobian + gradient) * (x - origin.x)) / 2
+        return float(by_slopes) if abs(by_slopes - value) <= _SCATTER * self._noise else value

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from scipy.optimize import OptimizeWarning
 
-from boxopt_jax._api.inputs import checked_count
+from boxopt_jax._api.request import checked_count
 from boxopt_jax._core.box import Box, leaf_bounds
 from boxopt_jax._core.run import Method
 from boxopt_jax._methods import METHODS, resolve
@@ -27,6 +27,7 @@ _TUNING = {
     "initial_barrier_parameter initial_barrier_tolerance factorization_method",
 }
 _MAXITER, _MAXCOR, _GTOL, FTOL = 15_000, 10, 1e-5, 1e7 * np.finfo(float).eps  # SciPy's defaults
+_TRUST_CONSTR_GTOL = 1e-8
 
 
 def scipy_method(method: Any, bounded: bool, constrained: bool) -> str:
@@ -77,7 +78,8 @@ class Options:
     @property
     def scipy_gtol(self) -> float:
         """The projected gradient at which SciPy would stop."""
-        return _GTOL if self.gtol is None else self.gtol
+        default = _TRUST_CONSTR_GTOL if self.method == "trust-constr" else _GTOL
+        return default if self.gtol is None else self.gtol
 
     @property
     def scipy_ftol(self) -> float:

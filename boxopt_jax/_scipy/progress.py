@@ -52,10 +52,11 @@ class Progress:
         self._lowest = (np.inf, self.x, self.jac)
         self._unit = 0.0  # the largest |x_i| so far, up to 1: the scale of a solution near zero
         self._small_falls = self._small_gains = self._rises = self.crawl = 0  # in a row
+        self.idle = 0  # iterations since the lowest value
 
     def follow(self, results: Iterator[Result], verdict: Callable[[], Ending | None]) -> Ending:
         """Follow one run of the solver until it, an option, the callback or `verdict` ends it."""
-        self._small_falls = self._small_gains = self._rises = self.crawl = nit = 0
+        self._small_falls = self._small_gains = self._rises = self.crawl = self.idle = nit = 0
         for result in results:
             x = np.clip(np.asarray(result.x, float), self.box.lower, self.box.upper)
             fun, jac = float(result.fun), np.array(result.jac, float)
@@ -64,6 +65,7 @@ class Progress:
                 self._note(x, fun, jac)
             self.x, self.fun, self.jac, self.status = x, fun, jac, Status(int(result.status))
             self.passed |= self._is_flat(self.options.scipy_gtol)
+            self.idle = 0 if fun < self._lowest[0] else self.idle + moved
             if fun <= self._lowest[0]:
                 self._lowest = (fun, x, jac)
             if moved and self._report is not None:
@@ -102,6 +104,12 @@ class Progress:
     def is_polished(self) -> bool:
         """Whether SciPy would be content, and so is a test that knows no scale and no offset."""
         return self.passed and (self._small_gains >= _SMALL_FALLS or self.crawl >= _CRAWL)
+
+    @property
+    def is_on_slope(self) -> bool:
+        """Whether a slope is left that meets neither SciPy's `gtol` nor the user's tolerances."""
+        usable = np.isfinite(self.fun) and np.all(np.isfinite(self.slope))
+        return bool(usable) and not (self.is_as_asked or self._is_flat(self.options.scipy_gtol))
 
     @property
     def is_creeping(self) -> bool:

@@ -50,7 +50,10 @@ def solve(
         progress.passed = False
 
     host = HostSolve(function, sample, method or METHODS["lbfgsb"](), progress)
-    ending = _settle(host.solve(), function, progress)
+    reason = host.solve()
+    ending, capped = _settle(reason, function, progress), reason in (Ending.MAXITER, Ending.MAXFUN)
+    if ending == Ending.LEVEL and function.has_jacobian and progress.is_on_slope and not capped:
+        ending = host.follow_slopes()
     if not function.has_jacobian:
         progress.jac = np.where(fixed, np.nan, progress.jac)
     counts["nfev"] += function.calls

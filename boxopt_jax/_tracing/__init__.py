@@ -1,1 +1,1 @@
-"""All that reads or rewrites a jaxpr, or knows a release of JAX."""
+"""All that reads or rewrites a jaxpr."""

@@ -65,6 +65,9 @@ def _in_blocks(function: Flat, width: int) -> Flat:
     @wrapped.def_vmap
     def rule(size: int, batched: list[list[bool]], arrays: list[Array]) -> tuple[list[Array], Any]:
         axes = [0 if own else None for own in batched[0]]
+        if jax.export.is_symbolic_dim(size):  # an exported batch of any size
+            outputs = jax.vmap(function, in_axes=(axes,))(arrays)
+            return outputs, [True] * len(outputs)
         together = jax.vmap(function, in_axes=(axes,), axis_size=min(size, width))
         if size <= width:  # a further vmap around this one shares what is left of the width
             outputs = _in_blocks(together, width // max(1, size))(arrays)

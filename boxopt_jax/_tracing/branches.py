@@ -19,7 +19,7 @@ _HARMLESS = frozenset({
     "add", "add_any", "and", "convert_element_type", "copy", "eq", "ge", "gt", "is_finite", "le",
     "lt", "ne", "neg", "not", "or", "select_n", "sign", "stop_gradient", "sub",
 })  # fmt: skip
-_ELEMENTWISE = _HARMLESS | {
+ELEMENTWISE = _HARMLESS | {
     "abs", "acos", "acosh", "asin", "asinh", "atan", "atan2", "atanh", "cbrt", "cos", "cosh",
     "digamma", "div", "erf", "erf_inv", "erfc", "exp", "exp2", "expm1", "igamma", "igammac",
     "integer_pow", "lgamma", "log", "log1p", "logistic", "max", "min", "mul", "pow", "rsqrt", "sin",
@@ -43,7 +43,7 @@ def _is_real(atom: Any) -> bool:
     return jnp.issubdtype(getattr(atom.aval, "dtype", bool), jnp.inexact)
 
 
-def _is_elementwise(eqn: Any) -> bool:
+def is_elementwise(eqn: Any) -> bool:
     if eqn.primitive.name in ("jit", "custom_jvp_call"):
         (inner,) = core.jaxprs_in_params(eqn.params)
         # A custom rule takes only the shapes that it was traced for.
@@ -51,9 +51,9 @@ def _is_elementwise(eqn: Any) -> bool:
         fits = not inner.constvars and (
             eqn.primitive.name == "jit" or (len(shapes) == 1 and () not in shapes)
         )
-        return fits and len(eqn.outvars) == 1 and all(map(_is_elementwise, inner.eqns))
+        return fits and len(eqn.outvars) == 1 and all(map(is_elementwise, inner.eqns))
     is_fill = eqn.primitive.name == "broadcast_in_dim" and not eqn.invars[0].aval.shape
-    return is_fill or eqn.primitive.name in _ELEMENTWISE
+    return is_fill or eqn.primitive.name in ELEMENTWISE
 
 
 def _guard_level(jaxpr: Any) -> Any:
@@ -75,7 +75,7 @@ def _guard_level(jaxpr: Any) -> Any:
                 continue
             eqn = eqns[makers[atom]]
             fits = _is_real(atom) and (not condition or getattr(atom.aval, "shape", None) == shape)
-            if fits and readers[atom] <= members and _is_elementwise(eqn):
+            if fits and readers[atom] <= members and is_elementwise(eqn):
                 members.add(makers[atom])
                 waiting += eqn.invars
         return [eqns[k] for k in sorted(members - {index})]
@@ -86,13 +86,13 @@ def _guard_level(jaxpr: Any) -> Any:
             branch = branch_of(index, operands[place])
             if not all(member.primitive.name in _HARMLESS for member in branch):
                 taken_if = (place == 2) == (eqn.primitive.name == "select_n")
-                found.append(_again(jaxpr, branch, operands[0], taken_if))
+                found.append(again(jaxpr, branch, operands[0], taken_if))
                 operands[place] = found[-1].outvars[0]
         found.append(eqn.replace(invars=operands))
     return jaxpr.replace(eqns=found)
 
 
-def _again(jaxpr: Any, branch: list[Any], condition: Any, taken_if: bool) -> Any:
+def again(jaxpr: Any, branch: list[Any], condition: Any, taken_if: bool) -> Any:
     """An equation that computes the branch from inputs whose derivative is cut."""
     made = {variable for eqn in branch for variable in eqn.outvars}
     read = (atom for eqn in branch for atom in eqn.invars if isinstance(atom, core.Var))

@@ -6,7 +6,6 @@ A part is found by what it computes. So all that a new model leaves as it was is
 import dataclasses
 import functools
 import itertools
-import os
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
@@ -14,9 +13,9 @@ from typing import Any
 import jax
 import numpy as np
 from jax.extend import core
-from jax.interpreters import partial_eval
 from jax.sharding import get_abstract_mesh
 
+from boxopt_jax._compat import compiler_options, internals, traces
 from boxopt_jax._tracing import kernel, structure
 from boxopt_jax._tracing.fingerprint import fingerprint
 from boxopt_jax._tracing.leaves import PyTree, is_traced
@@ -24,13 +23,10 @@ from boxopt_jax._tracing.leaves import PyTree, is_traced
 # Elements that a part may compute in one solve without optimised machine code. They then take
 # under a millisecond, and compiling takes a third of the time.
 _LITTLE_WORK = 2**18
-_MUCH_WORK = (
-    2**23
-)  # in one step. Below it, XLA's last tenth of speed is not worth a third more wait
+# Elements in one step, below which XLA's last tenth of speed is not worth a third more wait.
+_MUCH_WORK = 2**23
 SHORT_LOOP = 2  # the trips of a loop inside one step, such as the rounds of an active set
 _DEBUGGING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")
-_LEVEL = "xla_backend_optimization_level"
-_EMITTERS = "xla_cpu_use_fusion_emitters"  # the older ones, where they exist, take half the time
 
 
 def platform() -> str:
@@ -43,9 +39,8 @@ def is_eager(tree: PyTree) -> bool:
 
     That needs all arrays where JAX would put them. A debugging mode would object to the parts.
     """
-    with core.take_current_trace() as current:
-        if type(current).__name__ != "EvalTrace":
-            return False
+    if traces.is_transformed():
+        return False
     if any(getattr(jax.config, name) for name in _DEBUGGING) or not get_abstract_mesh().empty:
         return False
     arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
@@ -57,29 +52,11 @@ def _device() -> Any:
     return jax.local_devices(backend=device)[0] if isinstance(device, str | None) else device
 
 
-def options(level: int | None) -> dict[str, Any]:
-    """For XLA. They hold for one program, and give way to the user's own flags."""
-    if platform() != "cpu":
-        return {}
-    wanted: dict[str, Any] = {_EMITTERS: False} | ({} if level is None else {_LEVEL: level})
-    flags = os.environ.get("XLA_FLAGS", "")
-    return {k: v for k, v in wanted.items() if k not in flags and _is_known(k)}
-
-
-@functools.cache
-def _is_known(name: str) -> bool:
-    harmless: dict[str, Any] = {_EMITTERS: False, _LEVEL: 0}
-    try:
-        jax.jit(lambda: ()).lower().compile({name: harmless[name]})
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
-
-
 def in_background(lowered: Any, level: int | None = None) -> Future[Any]:
     """The executable. XLA releases the GIL, so the caller can trace the next part meanwhile."""
     pool = ThreadPoolExecutor(1, thread_name_prefix="boxopt_jax")
-    future = pool.submit(lowered.compile, options(level) or None)
+    options = compiler_options.for_cpu(level) if platform() == "cpu" else None
+    future = pool.submit(lowered.compile, options or None)
     pool.shutdown(wait=False)
     return future
 
@@ -142,9 +119,9 @@ class Part:
         given = {variable: index for index, variable in enumerate(inputs) if not consumed[index]}
         sources = [given.get(v) if isinstance(v, core.Var) else None for v in outputs]
         self._passed = [(place, index) for place, index in enumerate(sources) if index is not None]
-        jaxpr, self._used = partial_eval.dce_jaxpr(
-            structure.with_inputs(closed.jaxpr, inputs), [index is None for index in sources]
-        )
+        computed = [v for v, index in zip(outputs, sources, strict=True) if index is None]
+        whole = structure.with_inputs(closed.jaxpr, inputs, outputs=computed)
+        jaxpr, self._used = internals.without_dead_code(whole)
         level = 1 if structure.work(jaxpr, 1) <= _MUCH_WORK else None
         level = 0 if times * structure.work(jaxpr, trips) <= _LITTLE_WORK else level
         donated = tuple(k for k, own in enumerate(itertools.compress(consumed, self._used)) if own)

@@ -1,8 +1,8 @@
 """A key that is equal for two jaxprs only if they are the same computation.
 
 It is how a fresh trace finds the solver that was compiled for an earlier one. Most of a jaxpr is
-plain data. Two things in it are Python functions, which each trace wraps anew: a custom derivative
-rule, which is compared by its own jaxpr, and a host callback, compared by its code and closure.
+plain data. The rest are Python objects, which each trace makes anew. A custom derivative rule is
+compared by its own jaxpr, and any other function by its code and closure.
 """
 
 import contextlib
@@ -23,7 +23,7 @@ from boxopt_jax._tracing.leaves import is_array, is_traced
 
 _ORDER = 2  # a rule may call itself, so stop at the derivatives that a solve takes
 _RULES = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees")
-_CLOSURE_DEPTH = 6  # enough for JAX's wrappers around a lambda; a closure may hold itself
+_LIBRARIES = ("jax", "equinox", "lineax", "optimistix")  # whose wrappers have no state of their own
 _inner_keys: weakref.WeakKeyDictionary[Any, dict[int, Hashable]] = weakref.WeakKeyDictionary()
 
 
@@ -63,8 +63,10 @@ def _value(item: Any, order: int) -> Hashable:
         return keys[order]
     if is_array(item) and not is_traced(item) and isinstance(item.dtype, np.dtype):
         return item.dtype, item.shape, hashlib.sha256(np.asarray(item).tobytes()).digest()
-    if inspect.isfunction(item) or hasattr(item, "callback_func"):
-        return _Callback(item)
+    is_wrapper = _is_wrapper(item) and type(item).__hash__ in (None, object.__hash__)
+    is_function = callable(item) and not isinstance(item, type)
+    if is_wrapper or is_function or isinstance(item, jax.tree_util.PyTreeDef):
+        return _Alike(item)
     try:
         return id(type(item)), item, hash(item)
     except TypeError:
@@ -109,43 +111,63 @@ class _Identity:
         return isinstance(other, _Identity) and self.value is other.value
 
 
-class _Callback(_Identity):
-    """A function that the compiled code calls. It reads its closure then, so that is compared."""
+class _Alike(_Identity):
+    """An object that is compared by the parts that it is made of."""
 
     def __hash__(self) -> int:
         return hash(getattr(self.value, "__code__", None))
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Callback) and _is_same(self.value, other.value, _CLOSURE_DEPTH)
+        return isinstance(other, _Alike) and _is_same(self.value, other.value, True, {})
 
 
-def _is_same(a: Any, b: Any, depth: int) -> bool:
-    """Whether two objects are one, or are made in one way of parts that are."""
-    if a is b or type(a) is not type(b) or not depth:
-        return a is b
-    if isinstance(a, int | float | str | jax.tree_util.PyTreeDef | jax.ShapeDtypeStruct):
+def _is_wrapper(item: Any) -> bool:
+    item = item.func if isinstance(item, functools.partial) else item
+    module = item.__module__ if inspect.isfunction(item) else type(item).__module__
+    return str(module).partition(".")[0] in _LIBRARIES
+
+
+def _is_same(a: Any, b: Any, wrapped: bool, met: dict[Hashable, Any]) -> bool:
+    """Whether two objects are one, or are made in one way of parts that are.
+
+    A user's function reads its closure when it is called, so a list there may yet change. One that
+    is `wrapped` by a library does not. A pair that is `met` again lies on a cycle.
+    """
+    if a is b or type(a) is not type(b) or (id(a), id(b)) in met:
+        return type(a) is type(b)
+    met[id(a), id(b)] = a, b
+    if isinstance(a, int | float | str | frozenset | np.dtype | jax.ShapeDtypeStruct):
         return bool(a == b)
-    mine, theirs = _parts(a), _parts(b)
+    if is_traced(a):  # left in a closure that was converted. Compiled code cannot read it
+        return jax.typeof(a) == jax.typeof(b)
+    if hasattr(a, "eqns"):
+        return _value(a, _ORDER) == _value(b, _ORDER)
+    mine, theirs = _parts(a, wrapped), _parts(b, wrapped)
     if mine is None or theirs is None or len(mine) != len(theirs):
-        return False
-    return all(_is_same(x, y, depth - 1) for x, y in zip(mine, theirs, strict=True))
+        return wrapped and type(a).__hash__ is not None and (a == b) is True
+    wrapped = _is_wrapper(a) or (wrapped and not callable(a))
+    return all(_is_same(x, y, wrapped, met) for x, y in zip(mine, theirs, strict=True))
 
 
-def _parts(item: Any) -> list[Any] | None:
-    """All that decides what a callable does, or None for an object with a state of its own."""
+def _parts(item: Any, wrapped: bool) -> list[Any] | None:
+    """All that decides what an object does, or None for one with a state of its own."""
     if inspect.isfunction(item):
         try:
             cells = [cell.cell_contents for cell in item.__closure__ or ()]
         except ValueError:  # a cell that is still empty
             return None
-        if str(item.__module__).startswith("jax."):  # its wrappers keep arguments in new dicts
-            cells = [tuple(cell.items()) if type(cell) is dict else cell for cell in cells]
         keywords = tuple((item.__kwdefaults__ or {}).items())
-        return [item.__code__, item.__globals__, item.__defaults__, keywords, *cells]
+        return [item.__code__, id(item.__globals__), item.__defaults__, keywords, *cells]
     if inspect.ismethod(item):
-        return [item.__func__, item.__self__]
+        return [item.__func__, id(item.__self__)]
     if isinstance(item, functools.partial):
         return [item.func, item.args, tuple(item.keywords.items())]
-    if hasattr(item, "callback_func") and dataclasses.is_dataclass(item):
-        return [getattr(item, field.name) for field in dataclasses.fields(item)]
-    return list(item) if type(item) is tuple else None
+    if isinstance(item, jax.tree_util.PyTreeDef):
+        return [item.node_data(), *item.children()]
+    if isinstance(item, tuple) or (wrapped and type(item) in (list, dict)):
+        return list(item.items() if isinstance(item, dict) else item)
+    is_record = _is_wrapper(item) and not isinstance(item, jax.Array | core.Primitive)
+    if is_record and dataclasses.is_dataclass(item):
+        return [getattr(item, field.name, None) for field in dataclasses.fields(item)]
+    state = item.__getstate__() if is_record and type(item).__eq__ is object.__eq__ else None
+    return None if state is None else [state]

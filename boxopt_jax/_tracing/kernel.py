@@ -5,7 +5,7 @@ more than their arithmetic, and compiling hundreds of them takes seconds. XLA ca
 as one function instead, but does so unasked only for the tiniest loops. This module asks for it.
 
 That emitter cannot call a library or another device, and it fails to compile if it has to. So the
-request is made only for operations, sizes and releases of jaxlib that it is known to take.
+request is made only for the operations and sizes that it is known to take.
 """
 
 import functools
@@ -15,16 +15,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import jaxlib.version
 from jax import Array, lax
 
-from boxopt_jax._tracing import platforms, structure
+from boxopt_jax._compat import platforms, releases, small_call
+from boxopt_jax._tracing import structure
 
-_NEWEST = (0, 12, 1)  # the last release of jaxlib on which the tests of this module were run
-_LARGEST = 4000  # elements in one array; from 4096 on, XLA leaves a reduction to a library
 _DTYPES = ("bool", "int32", "int64", "uint32", "float32", "float64")
 _COSTLY = frozenset({"div", "exp", "expm1", "log", "log1p", "logistic", "rsqrt", "sqrt", "tanh"})
 _UNROLLED = range(21, 64)  # lengths at which those are slow unless `_apart` steps in
+_TILED = 16  # the least side of a matrix at which the emitter's own product with a vector pays
 PRIMITIVES = _COSTLY | {
     "cast_mesh_type",
     "cond", "custom_jvp_call", "jit", "optimization_barrier", "platform_index", "scan", "while",
@@ -40,15 +39,17 @@ PRIMITIVES = _COSTLY | {
     "atan", "atan2", "cos", "cosh", "erf", "erfc", "pow", "sin", "sinh", "tan",
 }  # fmt: skip
 
-Flat = Callable[[list[Array]], list[Array]]
-
 
 def is_available() -> bool:
-    """Whether the code being traced will run on one CPU device, with a jaxlib that was tested."""
-    if jax.default_backend() != "cpu" or jaxlib.version.__version_info__ > _NEWEST:
-        return False
+    """Whether the code being traced will run on one CPU device, and XLA can emit a kernel."""
     # Outside a shard_map, nothing shows whether the compiler will split an array over devices.
-    return jax.device_count() == 1 or jax.sharding.get_abstract_mesh().are_all_axes_manual
+    is_whole = jax.device_count() == 1 or jax.sharding.get_abstract_mesh().are_all_axes_manual
+    return jax.default_backend() == "cpu" and is_whole and small_call.is_supported()
+
+
+def holds(size: int) -> bool:
+    """Whether there are kernels, and they take an array of this many elements."""
+    return size <= small_call.LARGEST and is_available()
 
 
 def fits(jaxpr: Any) -> bool:
@@ -56,12 +57,12 @@ def fits(jaxpr: Any) -> bool:
 
     def is_small(atom: Any) -> bool:
         shape, dtype = getattr(atom.aval, "shape", ()), getattr(atom.aval, "dtype", None)
-        return math.prod(shape) <= _LARGEST and str(dtype) in _DTYPES
+        return math.prod(shape) <= small_call.LARGEST and str(dtype) in _DTYPES
 
     def is_known(eqn: Any) -> bool:
         name, atoms = eqn.primitive.name, [*eqn.invars, *eqn.outvars]
         small = all(map(is_small, atoms)) and (
-            name != "dot_general" or structure.multiplications(eqn) <= _LARGEST
+            name != "dot_general" or structure.multiplications(eqn) <= small_call.LARGEST
         )
         return name in PRIMITIVES and small
 
@@ -89,50 +90,29 @@ def call(function: Callable[..., Any], *inputs: Any, otherwise: Any = None) -> A
             return flat(original, arrays)
         return jax.tree.leaves(otherwise(*jax.tree.unflatten(treedef, arrays[count:])))
 
-    kernel = _kernel(functools.partial(flat, structure.rewrite(original, _adapt)), elsewhere)
+    adapted = functools.partial(flat, structure.rewrite(original, _adapt))
+    kernel = platforms.in_turn(adapted, elsewhere, small_call.as_kernel)
     arrays = lax.stop_gradient([*closed.consts, *jax.tree.leaves(inputs)])
     return jax.tree.unflatten(jax.tree.structure(shapes), kernel(arrays))
-
-
-def _kernel(function: Flat, elsewhere: Flat) -> Flat:
-    from jax.experimental.scheduling_groups import xla_metadata_call  # in the tested releases
-
-    @xla_metadata_call(xla_cpu_small_call="true", inlineable="false")
-    def tagged(arrays: list[Array]) -> tuple[list[Array], list[Array]]:
-        return function(arrays), arrays
-
-    def on_cpu(arrays: list[Array]) -> list[Array]:
-        # The emitter aborts on an input that nothing reads. So each is also an output, and the
-        # barriers keep XLA from dropping that, or from putting a constant in its place.
-        return lax.optimization_barrier(tagged(lax.optimization_barrier(arrays)))[0]
-
-    @jax.custom_batching.custom_vmap
-    def kernel(arrays: list[Array]) -> list[Array]:
-        return platforms.by_platform(on_cpu, elsewhere, arrays)
-
-    @kernel.def_vmap
-    def rule(size: int, batched: list[list[bool]], arrays: list[Array]) -> tuple[list[Array], Any]:
-        def each(arrays: list[Array]) -> list[Array]:
-            def one(own: list[Array | None]) -> list[Array]:
-                return function([a if b is None else b for a, b in zip(arrays, own, strict=True)])
-
-            return lax.map(one, [a if b else None for a, b in zip(arrays, batched[0], strict=True)])
-
-        together = jax.vmap(elsewhere, ([0 if b else None for b in batched[0]],))
-        outputs = _kernel(each, together)(arrays) if size else each(arrays)
-        return outputs, [True] * len(outputs)
-
-    return kernel
 
 
 def _adapt(eqn: Any) -> Any:
     """The equation in a form that suits the emitter."""
     name = eqn.primitive.name
-    if name == "dot_general":
+    if name == "dot_general" and not _is_tiled(eqn):
         return structure.replace(eqn, functools.partial(_contract, eqn))
     if name in _COSTLY and eqn.outvars[0].aval.ndim == 1 and eqn.outvars[0].aval.size in _UNROLLED:
         return structure.replace(eqn, functools.partial(_apart, eqn))
     return eqn
+
+
+def _is_tiled(eqn: Any) -> bool:
+    """Whether it is a matrix times a vector, which the emitter does five times faster itself."""
+    vector, matrix = sorted((atom.aval for atom in eqn.invars), key=lambda aval: aval.ndim)
+    result = eqn.outvars[0].aval
+    is_plain = vector.dtype == matrix.dtype == result.dtype and result.dtype.kind == "f"
+    shaped = (vector.ndim, matrix.ndim, result.ndim) == (1, 2, 1) and min(matrix.shape) >= _TILED
+    return is_plain and shaped and not eqn.params["dimension_numbers"][1][0]
 
 
 def _contract(eqn: Any, *operands: Array) -> Array:
@@ -154,9 +134,8 @@ def _contract(eqn: Any, *operands: Array) -> Array:
 def _apart(eqn: Any, *operands: Array) -> Array:
     """An elementwise operation in a loop of its own, which the compiler then vectorises.
 
-    Before jaxlib 0.12 it unrolls a short innermost loop into scalar code, but vectorises an outer
-    one: so the operands get a last axis of one. From 0.12 on, that axis has the opposite effect.
+    Where it vectorises only outer loops, the operands get a last axis of one.
     """
-    axes = (1,) if jaxlib.version.__version_info__ < (0, 12) else ()
+    axes = (1,) if releases.VECTORISES_OUTER_LOOPS else ()
     arrays = [lax.optimization_barrier(lax.expand_dims(a, axes)) if a.ndim else a for a in operands]
     return lax.squeeze(lax.optimization_barrier(eqn.primitive.bind(*arrays, **eqn.params)), axes)

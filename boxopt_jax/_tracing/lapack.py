@@ -14,16 +14,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import jaxlib.version
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
-from jax.interpreters import ad, batching, mlir
 
+from boxopt_jax._compat import internals, releases
 from boxopt_jax._tracing import structure
 from boxopt_jax._tracing.leaves import PyTree
 
-_CAN_HANG = jaxlib.version.__version_info__ < (0, 12)
+_CAN_HANG = releases.LAPACK_CAN_HANG and internals.HAS_RULES
 # For each primitive, the axes of its first operand that are not the batch's.
 _RANKS = {"tridiagonal_solve": 1} | dict.fromkeys((
     "cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu",
@@ -101,7 +100,7 @@ def _partial(function: Flat, operands: Sequence[Any], free: Sequence[bool]) -> t
 
 
 def _push(function: Flat, primals: Sequence[Array], tangents: Sequence[Any]) -> Any:
-    moving = [not isinstance(tangent, ad.Zero | SymbolicZero) for tangent in tangents]
+    moving = [not isinstance(tangent, internals.Zero | SymbolicZero) for tangent in tangents]
     varied, chosen = _partial(function, primals, moving)
     given = tuple(tangent for tangent, moves in zip(tangents, moving, strict=True) if moves)
     return _guarded(functools.partial(jax.jvp, varied), chosen, given)
@@ -155,14 +154,16 @@ def _types(*avals: Any, original: Any, options: Any) -> list[Any]:
 
 def _jvp(primals: Sequence[Array], tangents: Sequence[Any], **params: Any) -> Any:
     outputs, changes = _push(functools.partial(_call, **params), primals, tangents)
-    return outputs, [ad.Zero(jax.typeof(c)) if c.dtype == jax.dtypes.float0 else c for c in changes]
+    return outputs, [
+        internals.Zero(jax.typeof(c)) if c.dtype == jax.dtypes.float0 else c for c in changes
+    ]
 
 
 def _transpose(cotangents: Sequence[Any], *operands: Any, **params: Any) -> list[Any]:
-    linear = list(map(ad.is_undefined_primal, operands))
+    linear = list(map(internals.is_undefined_primal, operands))
     varied, chosen = _partial(functools.partial(_call, **params), operands, linear)
     transposed = jax.linear_transpose(varied, *(operand.aval for operand in chosen))
-    results = iter(_guarded(transposed, list(map(ad.instantiate_zeros, cotangents))))
+    results = iter(_guarded(transposed, list(map(internals.instantiate_zeros, cotangents))))
     return [next(results) if is_linear else None for is_linear in linear]
 
 
@@ -174,8 +175,8 @@ def _batch(operands: Sequence[Array], axes: Sequence[int | None], **params: Any)
 if _CAN_HANG:
     _in_turn.def_impl(_call)
     _in_turn.def_abstract_eval(_types)
-    ad.primitive_jvps[_in_turn] = _jvp
-    ad.primitive_transposes[_in_turn] = _transpose
-    batching.primitive_batchers[_in_turn] = _batch
-    mlir.register_lowering(_in_turn, mlir.lower_fun(_call))
-    mlir.register_lowering(_in_turn, mlir.lower_fun(_loop), platform="cpu")
+    internals.jvps[_in_turn] = _jvp
+    internals.transposes[_in_turn] = _transpose
+    internals.define_batching(_in_turn, _batch)
+    internals.register_lowering(_in_turn, internals.lower_fun(_call))
+    internals.register_lowering(_in_turn, internals.lower_fun(_loop), platform="cpu")

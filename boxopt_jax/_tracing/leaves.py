@@ -49,6 +49,11 @@ def is_traced(*leaves: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
 
 
+def is_visible(array: Any) -> bool:
+    """Whether Python may read the values, without gathering them from several devices."""
+    return not is_traced(array) and (not isinstance(array, jax.Array) or len(array.devices()) == 1)
+
+
 class _Constant:
     """A leaf that is no array, compared by value where it has a hash and by identity otherwise."""
 

@@ -14,6 +14,8 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from boxopt_jax._compat import meshes
+from boxopt_jax._compat.traces import is_under_jit
 from boxopt_jax._tracing import (
     branches,
     gamma,
@@ -21,7 +23,8 @@ from boxopt_jax._tracing import (
     lapack,
     literals,
     loops,
-    meshes,
+    overflow,
+    scatters,
     structure,
     zeros,
 )
@@ -36,16 +39,18 @@ class Program:
     """A traced function of arrays. Two are equal if they compute in the same way."""
 
     def __init__(
-        self, jaxpr: Any, counts: tuple[int, int, int], outputs: Skeleton, shapes: Any
+        self, jaxpr: Any, counts: tuple[int, int, int, int], outputs: Skeleton, shapes: Any
     ) -> None:
-        self._jaxpr = _owning(jaxpr)  # of the constants, inputs, arguments and lifted numbers
+        self.jaxpr = _owning(jaxpr)  # of the constants, inputs, arguments and lifted numbers
         # The parameters begin with the vectors of lifted numbers, and the constants follow.
-        self._n_vectors, self._n_constants, self._n_inputs = counts
+        self._n_vectors, self._n_constants, self._n_inputs, self._n_operands = counts
         self._outputs = outputs
         self.shapes = outputs.fill(shapes)  # the output, with a shape and dtype for each array
         self.overrun: tuple[int, tuple[int, ...]] | None = None  # an index beyond an input's end
-        # The same equations draw other random numbers under the other setting.
-        self._key = (fingerprint(jaxpr), counts, outputs, jax.threefry_partitionable.value)
+        # Under other settings the same equations draw other random numbers, and what is derived
+        # from them has other dtypes.
+        modes = jax.threefry_partitionable.value, jax.enable_x64.value
+        self._key = (fingerprint(jaxpr), counts, outputs, modes)
         self._hash = hash(self._key)
 
     def __call__(self, inputs: Sequence[Any], parameters: Sequence[Any]) -> PyTree:
@@ -57,18 +62,24 @@ class Program:
     @property
     def reads(self) -> list[bool]:
         """For each input, whether any equation takes it."""
-        atoms = [*(a for eqn in self._jaxpr.eqns for a in eqn.invars), *self._jaxpr.outvars]
+        atoms = [*(a for eqn in self.jaxpr.eqns for a in eqn.invars), *self.jaxpr.outvars]
         read = {atom for atom in atoms if isinstance(atom, core.Var)}
-        return [own in read for own in self._jaxpr.invars[self._n_constants :][: self._n_inputs]]
+        return [own in read for own in self.jaxpr.invars[self._n_constants :][: self._n_inputs]]
+
+    @property
+    def last_argument(self) -> Any:
+        """The variable of the last array among the arguments."""
+        return self.jaxpr.invars[self._n_constants + self._n_operands - 1]
 
     @functools.cached_property
     def placement(self) -> meshes.Placement:
-        return meshes.placement(self._jaxpr)
+        return meshes.placement(self.jaxpr)
 
     @functools.cached_property
     def _safe(self) -> Any:
-        variables = self._jaxpr.invars[self._n_constants :][: self._n_inputs]
-        jaxpr = branches.guard(zeros.guard(gamma.quickened(self._jaxpr), variables))
+        variables = self.jaxpr.invars[self._n_constants :][: self._n_inputs]
+        jaxpr = zeros.guard(gamma.quickened(scatters.as_selects(self.jaxpr)), variables)
+        jaxpr = branches.guard(overflow.guard(jaxpr, variables))
         return lapack.guard(loops.rolled(jaxpr) if self.placement.mesh.empty else jaxpr)
 
     def __hash__(self) -> int:
@@ -139,7 +150,8 @@ def make_program(flat: Callable[..., PyTree], *inputs: Any) -> tuple[Program, li
         skeletons.append(skeleton)
         return leaves
 
-    compiles = _is_under_jit()
+    compiles = _user_compiles.get()
+    compiles = is_under_jit() if compiles is None else compiles
     token = _user_compiles.set(compiles)
     try:
         closed, shapes = jax.make_jaxpr(arrays, return_shape=True)(*inputs)
@@ -151,7 +163,8 @@ def make_program(flat: Callable[..., PyTree], *inputs: Any) -> tuple[Program, li
     vectors: list[Any] = []
     if not compiles:  # under `jit` the numbers cannot change, and XLA gains by knowing them
         jaxpr, vectors = literals.lift(jaxpr, closed.jaxpr.invars[:n_inputs])
-    program = Program(jaxpr, (len(vectors), len(closed.consts), n_inputs), skeletons[0], shapes)
+    counts = len(vectors), len(closed.consts), n_inputs, len(closed.jaxpr.invars)
+    program = Program(jaxpr, counts, skeletons[0], shapes)
     program.overrun = indices.overrun(closed.jaxpr, closed.jaxpr.invars[:n_inputs])
     return program, [*vectors, *map(_own, closed.consts)]
 
@@ -182,12 +195,3 @@ def _owning(jaxpr: Any) -> Any:
     return (
         structure.rewrite(jaxpr, copy) if any(map(borrows, structure.equations(jaxpr))) else jaxpr
     )
-
-
-def _is_under_jit() -> bool:
-    if (known := _user_compiles.get()) is not None:
-        return known
-    with core.take_current_trace() as current:
-        while current is not None and type(current).__name__ != "DynamicJaxprTrace":
-            current = getattr(current, "parent_trace", None)
-    return current is not None

@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
-from jax import lax
 from jax.extend import core
 
 # The degree of their output is the largest among the operands that are floats.
@@ -37,22 +36,25 @@ def rewrite(
 
     `then` may change each jaxpr as a whole, the inner ones first.
     """
+    inner = functools.partial(rewrite, change=change, then=then)
+    return then(jaxpr.replace(eqns=[change(within(eqn, inner)) for eqn in jaxpr.eqns]))
+
+
+def within(eqn: Any, change: Callable[[Any], Any]) -> Any:
+    """The equation with `change(jaxpr)` in place of each jaxpr that it holds."""
 
     def inside(item: Any) -> Any:
         if hasattr(item, "map_jaxpr"):
-            return item.map_jaxpr(lambda inner: rewrite(inner, change, then))
+            return item.map_jaxpr(change)
         if hasattr(item, "eqns"):
-            return rewrite(item, change, then)
+            return change(item)
         if hasattr(item, "_make"):  # a named tuple, as of `custom_linear_solve`
             return item._make(map(inside, item))
         return tuple(map(inside, item)) if type(item) is tuple else item
 
-    def one(eqn: Any) -> Any:
-        if any(True for _ in core.jaxprs_in_params(eqn.params)):
-            eqn = eqn.replace(params={name: inside(item) for name, item in eqn.params.items()})
-        return change(eqn)
-
-    return then(jaxpr.replace(eqns=list(map(one, jaxpr.eqns))))
+    if not any(True for _ in core.jaxprs_in_params(eqn.params)):
+        return eqn
+    return eqn.replace(params={name: inside(item) for name, item in eqn.params.items()})
 
 
 def with_inputs(jaxpr: Any, inputs: Any, eqns: Any = None, outputs: Any = None) -> Any:
@@ -153,8 +155,10 @@ def arrangements(jaxpr: Any, size: int) -> list[tuple[int, ...]]:
 
 
 def calls_python(jaxpr: Any) -> bool:
-    """Whether it holds a callback."""
-    return any("callback" in eqn.primitive.name for eqn in equations(jaxpr))
+    """Whether it holds a callback, besides those that only raise Equinox's run-time errors."""
+    calls = (e.params.get("callback") for e in equations(jaxpr) if "callback" in e.primitive.name)
+    modules = (getattr(getattr(call, "callback_func", None), "__module__", None) for call in calls)
+    return any(module != "equinox._errors" for module in modules)
 
 
 def can_run(closed: Any) -> bool:
@@ -201,18 +205,3 @@ def _degree(eqn: Any, operands: list[float]) -> float:
     if name == "integer_pow" and eqn.params["y"] > 0:
         return eqn.params["y"] * operands[0]
     return math.inf
-
-
-def without_first_powers(closed: Any) -> Callable[..., list[Any]]:
-    """The same computation with each r¹ written as r.
-
-    The gradient of r² holds r¹, whose derivative r⁰ seems to depend on r. Under `vmap` that alone
-    would give every least-squares problem its own copy of a Hessian that the batch shares.
-    """
-
-    def simplify(eqn: Any) -> Any:
-        if eqn.primitive.name == "integer_pow" and eqn.params["y"] == 1:
-            return eqn.replace(primitive=lax.copy_p, params={})
-        return eqn
-
-    return functools.partial(jax.core.eval_jaxpr, rewrite(closed.jaxpr, simplify), closed.consts)

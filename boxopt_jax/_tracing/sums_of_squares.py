@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core
 
+from boxopt_jax._compat import meshes
 from boxopt_jax._tracing import structure
 
 _SCALINGS = frozenset({"convert_element_type", "copy", "div", "mul", "neg"})
@@ -128,9 +129,9 @@ def recognise(closed: Any) -> Callable[..., Any] | None:
     whole = structure.with_inputs(jaxpr, inputs, outputs=[*cut, *jaxpr.outvars])
 
     def evaluate(*inputs: Any) -> Any:
-        outputs = jax.core.eval_jaxpr(whole, [], *closed.consts, *inputs)
+        outputs = meshes.evaluate(whole, *closed.consts, *inputs)
         residuals, constants = outputs[:count], outputs[count : len(cut)]
-        slope = jax.grad(lambda residuals: jax.core.eval_jaxpr(last, [], *residuals, *constants)[0])
+        slope = jax.grad(lambda residuals: meshes.evaluate(last, *residuals, *constants)[0])
         fixed = jax.lax.stop_gradient(residuals)
         slopes, weights = jax.jvp(slope, (fixed,), (list(map(jnp.ones_like, fixed)),))
         parts = (residuals, slopes, [jnp.maximum(weight, 0) for weight in weights])

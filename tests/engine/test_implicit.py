@@ -46,6 +46,7 @@ def exponential(p):
 
 @pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
 @pytest.mark.parametrize("inner", [jax.jacfwd, jax.jacrev])
+@pytest.mark.sampled(1)
 def test_second_order_in_every_nesting(outer, inner):
     np.testing.assert_allclose(jax.jit(outer(inner(exponential)))(2.0), [-0.25, 1.5], rtol=1e-7)
 
@@ -100,6 +101,7 @@ def test_a_singular_hessian_gives_a_derivative_if_there_is_one_and_nan_if_not():
 
 
 @pytest.mark.parametrize("n", [30, 400])
+@pytest.mark.sampled(1)
 def test_larger_problems_match_a_dense_solve(n):
     rng = np.random.default_rng(0)
     data, weights, unit = rng.normal(size=n), rng.normal(size=n), 10 ** rng.uniform(-2, 2, n)
@@ -118,3 +120,37 @@ def test_larger_problems_match_a_dense_solve(n):
     assert 0 < free.sum() < n
     np.testing.assert_allclose(gradient, expected * np.cosh(z - data), atol=1e-8)
     assert (f"{n}x{n}x" in differentiated.lower(data).as_text()) == (n == 30)
+
+
+def scanned(solution, a):
+    return jax.lax.scan(lambda total, a: (total + solution(a), None), 0.0, a)[0]
+
+
+NESTINGS = {
+    "map": lambda solution, a: jax.lax.map(solution, a).sum(),
+    "scan of checkpoint": lambda solution, a: scanned(jax.checkpoint(solution), a),
+    "scan of cond": lambda solution, a: scanned(lambda a: jax.lax.cond(a > 0, solution, abs, a), a),
+    "map of vmap": lambda solution, a: jax.lax.map(jax.vmap(solution), a[None]).sum(),
+    "vmap of map": lambda solution, a: jax.vmap(lambda a: scanned(solution, a))(a[:, None]).sum(),
+}
+
+
+@pytest.mark.parametrize("second", [jax.jacfwd, pytest.param(jax.grad, marks=pytest.mark.thorough)])
+@pytest.mark.parametrize(
+    "name", ["map", *(pytest.param(n, marks=pytest.mark.thorough) for n in list(NESTINGS)[1:])]
+)
+def test_second_order_through_control_flow(name, second):
+    def total(p):  # Σ ln(a p)
+        solution = lambda a: solve(lambda x: jnp.exp(x) - a * p * x, 0.0).x
+        return NESTINGS[name](solution, jnp.array([1.0, 2.0]))
+
+    assert jax.jit(second(jax.grad(total)))(2.0) == pytest.approx(-0.5)
+
+
+@pytest.mark.thorough
+def test_a_solve_that_only_the_outer_derivative_sees_inside_a_scan():
+    def total(weight, p):
+        solution = lambda a: weight * solve(lambda x: jnp.exp(x) - a * p * x, 0.0).x
+        return scanned(solution, jnp.array([1.0, 2.0]))
+
+    assert jax.jit(jax.grad(jax.grad(total), 1))(1.0, 2.0) == pytest.approx(1)

@@ -29,6 +29,7 @@ def test_easy_problems_do_not_pay_for_a_hard_one():
     assert sum(evaluations) < 1.25 * calls.sum() + lanes * calls[100] < 0.3 * 256 * calls[100]
 
 
+@pytest.mark.thorough
 def test_nested_maps_of_any_input_match_a_loop():
     def fit(centre, upper, tol, start, cap):
         fun = lambda x: jnp.sum((x - centre) ** 2)  # the centre is closed over

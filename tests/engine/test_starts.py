@@ -48,6 +48,7 @@ def test_a_failed_start_is_passed_over_and_no_success_is_reported_as_such():
     assert capped.fun < wells(1.5, 0.3)
 
 
+@pytest.mark.thorough
 def test_under_vmap_each_problem_has_the_derivative_of_its_own_best():
     tilts = np.array([0.3, -0.2, 0.1])
     x, slopes = jax.vmap(jax.value_and_grad(lambda tilt: solve(tilt, lanes=4).x))(tilts)

@@ -1,5 +1,8 @@
 """Input as people type and load it is fitted, or gets a message. None is misread in silence."""
 
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -53,6 +56,7 @@ def test_dates_are_refused_with_the_way_to_numbers(zone):
             bx.curve_fit(decay, x, noisy(), START)
 
 
+@pytest.mark.thorough
 def test_a_complex_model_for_real_data_gets_a_warning():
     with pytest.warns(RuntimeWarning, match="model is complex and y is not"):
         bx.curve_fit(lambda w, p: p[0] / (1 + 1j * w * p[1]), TIMES, 1 / (1 + TIMES**2), [1, 2])
@@ -115,6 +119,47 @@ def test_any_container_dtype_or_byte_order_gives_the_same_fit(forms, x64):
         *arguments, own = (form(array) for form, array in zip(forms, plain, strict=True))
         fit = bx.curve_fit(decay, *arguments, sigma=own)
     assert_same(fit, by_scipy(y, sigma=sigma), 2e-4)
+
+
+@settings(max_examples=40, deadline=None, derandomize=True, database=None)
+@given(
+    digits=st.tuples(*[st.integers(-12, 12)] * 3),
+    offsets=st.tuples(*[st.sampled_from([0, 1e2, 1e5, 1e9])] * 2),
+    x64=st.booleans(),
+)
+def test_any_unit_or_offset_gives_the_same_fit_or_says_why_not(digits, offsets, x64):
+    (second, volt, weight), (epoch, level) = 10.0 ** np.array(digits), offsets
+    y, sigma = noisy(), 1 + TIMES % 3
+    units, origin = np.array([volt, 1 / second, volt]), np.array([0, 0, level])
+    x, start = second * (TIMES + epoch), units * (np.array([50.0, 1, 1]) + origin)
+    model = lambda t, p: decay(t - t[0], p)
+    with jax.enable_x64(x64), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        fit = bx.curve_fit(model, x, volt * (y + level), start, sigma=weight * sigma)
+    if x64 or max(offsets) <= 100:
+        assert fit.success and not caught
+    if fit.success and not caught:
+        expected, covariance = by_scipy(y, sigma=sigma)
+        errors = np.sqrt(np.diagonal(covariance))
+        assert (abs(np.asarray(fit.x) / units - origin - expected) < 0.5 * errors).all()
+        np.testing.assert_allclose(np.asarray(fit.stderr) / units, errors, rtol=0.1)
+
+
+def test_no_call_depends_on_its_thread():
+    calls = [{"absolute_sigma": flag} for flag in (False, True, False, True)]
+    call = lambda options: bx.curve_fit(decay, TIMES, noisy(), START, **options)
+    with ThreadPoolExecutor(4) as pool:
+        for together, options in zip(pool.map(call, calls), calls, strict=True):
+            jax.tree.map(np.testing.assert_array_equal, together, call(options))
+
+
+def test_a_start_on_the_singular_edge_of_a_branch_is_left():
+    def onset(x, p):
+        return jnp.where(x < p[0], p[1], p[1] + jnp.sqrt(p[2] * (x - p[0])))
+
+    x, truth = np.arange(12.0), np.array([2.5, 1, 2])
+    fit = bx.curve_fit(onset, x, onset(x, truth), [1.0, 0.5, 1.0])
+    assert fit.success and np.allclose(fit.x, truth)
 
 
 OPTIONS = [{}, {"confidence": 0.9}, {"absolute_sigma": True}, {"history": 3}, {"tol": 1e-6}]

@@ -194,6 +194,7 @@ def test_a_batch_on_a_mesh():
     assert_same(one(fits, 4), by_scipy(ys[4]))
 
 
+@pytest.mark.thorough
 def test_a_start_from_images():
     grid = np.mgrid[:4, :4]
     images = np.arange(3.0)[:, None, None] * grid[0] + grid[1]
@@ -209,6 +210,7 @@ def test_complex_data_count_twice():
     assert fit.dof == 45
 
 
+@pytest.mark.thorough
 def test_several_starts_find_a_frequency():
     wave, y = lambda t, p: jnp.sin(p * t), np.sin(0.9 * TIMES) + 0.1 * np.cos(TIMES**2)
     fit = bx.curve_fit(wave, TIMES, y, 2.5, bounds=(0.1, 3.0), starts=32)

@@ -68,6 +68,7 @@ def test_every_number_of_a_start_is_fitted(start):
     np.testing.assert_allclose(fit.x, [2.5, 3])
 
 
+@pytest.mark.thorough
 def test_many_parameters_have_no_covariance():
     target = np.linspace(0, 1, 2001)
     fit = bx.least_squares(lambda x: (x - target, x), np.ones(2001))

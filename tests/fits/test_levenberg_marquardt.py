@@ -55,6 +55,7 @@ def test_fewer_residuals_than_parameters_with_a_rank_of_one():
     assert fit.success and np.prod(fit.x) == pytest.approx(6, rel=1e-12) and fit.x.max() < 3
 
 
+@pytest.mark.thorough
 def test_a_condition_number_whose_square_is_beyond_rounding():
     design = np.vander(np.linspace(1, 2, 40), 8)
     assert np.linalg.cond(design) > 1e8
@@ -69,6 +70,7 @@ def test_a_condition_number_whose_square_is_beyond_rounding():
 
 
 @pytest.mark.parametrize("shared", [True, False])
+@pytest.mark.sampled(1)
 def test_linear_fits_agree_with_nnls_whether_or_not_they_share_their_matrix(shared):
     rng = np.random.default_rng(0)
     designs, data = rng.random((9, 30, 4)), rng.normal(size=(9, 30))

@@ -10,8 +10,7 @@ from jax.experimental.ode import odeint
 
 import boxopt_jax as bx
 from benchmarks.coverage import coverage
-from boxopt_jax._api import confidence
-from boxopt_jax._engine import uncertainty
+from boxopt_jax._fit import confidence, uncertainty
 from tests.fits.decays import START, TIMES, assert_same, by_scipy, decay, noisy
 
 
@@ -32,6 +31,7 @@ def test_an_undetermined_parameter_has_an_infinite_error_and_spoils_no_other(dty
     assert not np.isnan(fit.covariance).any() and str(fit).count("not determined") == 3
 
 
+@pytest.mark.thorough
 def test_the_interval_of_an_undetermined_parameter_is_open(dtype):
     rng = np.random.default_rng(0)
     design = rng.normal(size=(25, 2))[:, [0, 0, 1]] * [1, 3, 1]
@@ -49,6 +49,7 @@ def test_no_error_can_be_estimated_without_a_spare_point():
 
 
 @pytest.mark.parametrize("stored", [2**26, 0], ids=["stored", "by products"])
+@pytest.mark.sampled(1)
 def test_a_larger_jacobian(stored, monkeypatch):
     monkeypatch.setattr(uncertainty, "_IN_MEMORY", stored)
     rng = np.random.default_rng(0)
@@ -131,6 +132,7 @@ def test_the_covariance_of_a_maximum_likelihood_estimate():
         bx.covariance(fun, results, (samples,))
 
 
+@pytest.mark.thorough
 def test_the_covariance_has_a_derivative():
     def variance(weight):
         fun = lambda x: weight * jnp.sum(jnp.cosh(x - 1))
@@ -146,6 +148,7 @@ def test_a_decay_fitted_to_a_constant_has_no_rate(level, dtype):
 
 
 @pytest.mark.parametrize("loss", ["soft_l1", "huber", "cauchy", "arctan"])
+@pytest.mark.sampled(1)
 def test_a_robust_fits_errors_match_the_scatter_of_its_answers(loss):
     """With 1,000 fits the scatter is known to 2%."""
     x = np.linspace(0, 1, 50)
@@ -179,3 +182,12 @@ def test_a_limit_is_where_the_profile_reaches_its_level_or_is_no_number():
                 assert cost - fit.fun > 0.95 * level
                 found += 1
     assert found >= 12
+
+
+def test_an_f_scale_far_below_the_noise_is_named(recwarn):
+    x = np.linspace(0, 1, 50)
+    y = 2 * x + np.random.default_rng(0).normal(0, 10, 50)
+    fit = lambda **scale: bx.curve_fit(lambda x, p: p[0] * x + p[1], x, y, [1.0, 1], **scale)
+    assert fit(loss="cauchy", f_scale=10).success and not recwarn
+    with pytest.warns(RuntimeWarning, match="f_scale is far below the noise"):
+        fit(loss="cauchy")

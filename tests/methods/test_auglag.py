@@ -53,7 +53,12 @@ DEGENERATE = {
 }
 SOLVABLE = {k: PROBLEMS[k] for k in (10, 15, 19, 23, 36, 43, 64, 71)}
 SOLVABLE |= WITH_EQUALITIES | AWKWARD | DEGENERATE
-ALL = SOLVABLE | INFEASIBLE | CLASHING | UNBOUNDED | WALLED
+# The violation has minima near a = ±1, and from beside the ridge f leads to the higher one.
+ASTRAY = {
+    name: on(lambda a, b, k=k: [(a**2 - 1) ** 2 + 0.1 * a + k], lambda a, b: b**2 - a, (0.0249, 0))
+    for name, k in (("feasible", 0.05), ("uneven", 0.2))
+}
+ALL = SOLVABLE | INFEASIBLE | CLASHING | UNBOUNDED | WALLED | ASTRAY
 solve = Padded(ALL, "auto").solve
 
 
@@ -100,6 +105,13 @@ def test_an_unbounded_problem_says_so(dtype, name):
 def test_a_run_that_cannot_go_on_is_not_called_infeasible(dtype):
     result = solve("walled", dtype)
     assert result.status == bx.Status.STALLED and result.x[0] == pytest.approx(2, abs=1e-2)
+
+
+def test_one_local_minimum_of_the_violation_does_not_prove_infeasibility(dtype):
+    result = solve("feasible", dtype)
+    roots = np.roots([1, 0, -2, 0.1, 1.05])
+    assert result.success and np.min(np.abs(roots - float(result.x[0]))) < 1e-4
+    assert solve("uneven", dtype).status == bx.Status.STALLED
 
 
 def test_a_capped_run_returns_its_best_point(dtype):

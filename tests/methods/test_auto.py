@@ -18,6 +18,7 @@ def string(x, solution, force, unit, stiffness):
     return stiffness * jnp.sum(jnp.diff(jnp.pad(z, 1)) ** 2) + force @ z
 
 
+@pytest.mark.thorough
 def test_large_quadratics_whatever_their_units_and_curvature(dtype):
     rng = np.random.default_rng(0)
     held = rng.random(N) < 0.1
@@ -42,6 +43,7 @@ def test_large_quadratics_whatever_their_units_and_curvature(dtype):
 
 
 @pytest.mark.parametrize("size", [50, 160])
+@pytest.mark.sampled(1)
 def test_larger_random_problems_reach_their_known_solutions(size):
     problems = stress.generate(0, 12, size, "float64")
     for p in map(stress.Instance._make, zip(*problems, strict=True)):
@@ -67,6 +69,7 @@ def test_corrections_follow_a_curved_valley_in_few_iterations():
     assert result.success and result.nit < 600
 
 
+@pytest.mark.thorough
 def test_badly_scaled_variables_go_to_newton_early():
     """L-BFGS alone would spend its whole budget of 2,800 evaluations on this."""
     unit = np.logspace(-4, 4, N)

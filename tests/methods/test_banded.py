@@ -3,13 +3,14 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 import scipy.sparse
 import scipy.sparse.linalg
 
 import boxopt_jax as bx
-from benchmarks.banded_problems import baseline, corridor
-from benchmarks.grid_problems import membrane
-from benchmarks.measure import optimality
+from benchmarks.problems.banded import baseline, corridor
+from benchmarks.problems.grid import membrane
+from benchmarks.tools.measure import optimality
 
 
 def smoothing_on_a_face(y, held, weight=1e8):
@@ -23,6 +24,7 @@ def smoothing_on_a_face(y, held, weight=1e8):
     return z, (y - z - weight * (second.T @ (second @ z)))[held]
 
 
+@pytest.mark.thorough
 def test_a_batch_of_baselines_and_its_gradient():
     problem, n = baseline(3000), 3000
     spectra = np.stack([baseline(n, seed).data for seed in range(3)])
@@ -60,6 +62,7 @@ def test_a_path_in_a_corridor_is_not_convex_and_ends_on_its_walls():
     assert pushed.sum() > 10 and np.all(((x == lower) | (x == upper))[pushed])
 
 
+@pytest.mark.thorough
 def test_least_squares_with_a_band_and_a_shared_parameter():
     """A smooth drift and the gain of a known signal, which every point shares."""
     n, rng = 2500, np.random.default_rng(0)
@@ -87,6 +90,7 @@ def test_a_regression_compiles_nothing_for_a_band():
     assert "top_k" in program(lambda x: jnp.sum(jnp.cosh(np.diff(np.eye(200), axis=0) @ x)))
 
 
+@pytest.mark.thorough
 def test_a_grid_too_wide_for_a_band_and_its_gradient():
     """Conjugate gradients alone take over 500 products here."""
     side = 120

@@ -6,7 +6,7 @@ import boxopt_jax as bx
 from boxopt_jax._core.problem import FlatBox, Point
 from boxopt_jax._methods.lmbopt import directions, subspace
 from boxopt_jax._methods.lmbopt.working_set import Phase
-from boxopt_jax._numerics.limited_memory import Pairs
+from boxopt_jax._numerics.limited_memory.pairs import Pairs
 from tests.flat_problems import box_minimum, largest_array, quadratic, random_quadratic
 
 MATRIX, GRADIENT = random_quadratic(8, seed=3)

@@ -8,7 +8,7 @@ import pytest
 import boxopt_jax as bx
 from boxopt_jax._methods.lmbopt.allowance import Allowance
 from boxopt_jax._methods.lmbopt.working_set import Phase
-from boxopt_jax._numerics.limited_memory import Pairs
+from boxopt_jax._numerics.limited_memory.pairs import Pairs
 from tests.flat_problems import flat_problem, quadratic, random_quadratic, run_at
 
 MATRIX, VECTOR = random_quadratic(6, seed=3)

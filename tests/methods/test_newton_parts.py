@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from boxopt_jax._engine import loop
+from boxopt_jax._linalg import dense
 from boxopt_jax._methods.auto import Auto, second_order
 from boxopt_jax._methods.auto.correction import Correction
 from boxopt_jax._methods.auto.model import Model, Step, Trial, updated_damping
-from boxopt_jax._numerics import dense
 from tests.flat_problems import box_minimum, flat_problem, quadratic, random_quadratic
 from tests.hard_cases import valley
 
@@ -96,7 +96,9 @@ def test_a_stationary_point_is_left_only_if_f_falls_inside_the_box(cross, cubic,
 def search(problem, x):
     run = loop.start(loop.Plan(Auto()), problem, x)
     norms = jnp.full(2, 2**0.5)
-    return second_order.search(problem, run, second_order.Site.of(problem, run, norms), 1 / norms)
+    return second_order.search(
+        problem, run, second_order.Neighbourhood.of(problem, run, norms), 1 / norms
+    )
 
 
 @pytest.mark.parametrize("size", [1, 7])

@@ -10,7 +10,7 @@ import boxopt_jax as bx
 from boxopt_jax._core.problem import FlatBox
 from boxopt_jax._methods.noontime.directions import by_factors
 from boxopt_jax._methods.noontime.shift import spectral_shift
-from boxopt_jax._numerics.cauchy import cauchy_point
+from boxopt_jax._numerics.limited_memory.cauchy import cauchy_point
 from tests.flat_problems import random_quadratic
 
 
@@ -109,6 +109,7 @@ def test_a_singular_hessian_does_not_keep_the_steps_short_far_from_the_origin():
     assert result.success
 
 
+@pytest.mark.thorough
 def test_a_large_hessian_is_shifted_by_its_least_eigenvalue():
     curvatures = np.linspace(-2, 5, 1001)
     fun = lambda x: jnp.sum(curvatures * x**2 / 2 + x + x**4 / 4)
@@ -118,6 +119,7 @@ def test_a_large_hessian_is_shifted_by_its_least_eigenvalue():
     np.testing.assert_allclose(shares, shares[0], rtol=1e-3)
 
 
+@pytest.mark.thorough
 def test_the_default_cap_allows_the_iterations_of_the_thesis():
     """Chained Rosenbrock takes nearly two iterations for each variable, each of n products."""
     fun = lambda x: jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
@@ -141,6 +143,7 @@ def test_a_batch_of_quadratics_forms_each_hessian_once():
     np.testing.assert_array_equal(results.nhev, 24)
 
 
+@pytest.mark.thorough
 def test_a_large_convex_quadratic_is_factored_once_and_keeps_its_caps():
     """A string pressed against a ceiling, with the load that makes a chosen shape the solution."""
     shape = np.minimum(1.2 * np.sin(np.linspace(0, 9, 1001)), 1)

@@ -9,8 +9,8 @@ import boxopt_jax as bx
 from boxopt_jax._core.problem import FlatBox, Point
 from boxopt_jax._methods.noptiq.barrier import Barrier, Iterate
 from boxopt_jax._methods.noptiq.inequalities import Normals, Sample
-from boxopt_jax._numerics.compact import Compact
-from boxopt_jax._numerics.limited_memory import Pairs
+from boxopt_jax._numerics.limited_memory.compact import Compact
+from boxopt_jax._numerics.limited_memory.pairs import Pairs
 from tests.hard_cases import valley
 from tests.methods.constrained import AWKWARD, CLASHING, INFEASIBLE, UNBOUNDED, WALLED, Padded
 from tests.methods.hock_schittkowski import MEMBRANES, PROBLEMS, WITH_EQUALITIES

@@ -25,6 +25,7 @@ FORMS = pytest.mark.parametrize("form", [lambda loss: loss, opaque], ids=["squar
 
 
 @FORMS
+@pytest.mark.sampled(1)
 def test_a_variable_without_effect_does_not_freeze_the_others(form, dtype):
     t = jnp.array([0.0, 5, 10, 20, 40, 80, 160, 320, 640, 960])
     model = lambda p: p[0] * (p[1] * jnp.exp(-p[2] * t) + (1 - p[1]) * jnp.exp(-p[3] * t))
@@ -38,6 +39,7 @@ def test_a_variable_without_effect_does_not_freeze_the_others(form, dtype):
 
 
 @FORMS
+@pytest.mark.sampled(1)
 def test_a_line_in_tiny_units_far_from_zero(form, dtype):
     x = np.linspace(4840, 4880, 41)
     line = lambda p, xp: p[0] * xp.exp(-0.5 * ((x - p[1]) / p[2]) ** 2) + p[3]
@@ -95,6 +97,7 @@ def ripple(x, origin):
 
 
 @pytest.mark.parametrize("width", [6, INF])
+@pytest.mark.sampled(1)
 def test_the_origin_of_x_changes_nothing(width, dtype):
     origin = accuracy(dtype, 1.7e9, 4096.0)
 
@@ -136,6 +139,7 @@ def test_a_direction_without_effect_is_not_followed(dtype):
 
 
 @pytest.mark.parametrize("n", [100, 151])
+@pytest.mark.sampled(1)
 def test_collinear_non_negative_least_squares(n, dtype):
     r, w = np.geomspace(0.01, 30, 60)[:, None], np.geomspace(0.01, 30, n)
     matrix = (1 + r) ** 2 * np.exp(-0.5 * (r / w) ** 2)
@@ -177,6 +181,7 @@ def test_an_exposure_of_zero_does_no_harm(dtype):
 
 
 @FORMS
+@pytest.mark.sampled(1)
 def test_a_dose_of_zero_does_no_harm(form, dtype):
     doses, truth = jnp.array([0, 0.1, 0.3, 1, 3, 10, 30, 100]), jnp.array([100, 4, 0.7])
     model = lambda p: p[0] / (1 + (doses / p[1]) ** p[2])
@@ -238,6 +243,17 @@ def test_parameters_that_run_away_together_are_no_success(entry, dtype):
         assert result.status == bx.Status.UNBOUNDED and "run away together" in result.message
         result = entry(power, x, y, np.array([0, 1, -0.5]), bounds=box)
         assert result.success and result.x[2] < 0
+
+
+@ENTRIES
+@pytest.mark.parametrize(("offset", "unit"), [(30, 1), (0.03, 0.01)])
+@pytest.mark.sampled(1)
+def test_nor_are_they_where_the_start_is_far_worse_than_the_fit(entry, offset, unit, dtype):
+    """A decay bends the wrong way for these data, so it nears a line as its rate goes to zero."""
+    x, decay = np.linspace(0, 5, 20), lambda x, p: p[0] + p[1] * jnp.exp(-p[2] * x)
+    y = offset - unit * (1.8 * x + 0.02 * x**2 + 0.02 * np.sin(7 * x**2))
+    result = entry(decay, x, y, np.ones(3))
+    assert result.status == bx.Status.UNBOUNDED and "run away together" in result.message
 
 
 @ENTRIES

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from boxopt_jax._numerics.backtracking import backtrack, shorten
+from boxopt_jax._numerics.searches.backtracking import backtrack, clipped
 from tests.flat_problems import flat_problem
 
 
@@ -35,7 +35,7 @@ def test_the_step_is_halved_while_interpolation_would_cut_it_too_much():
 
 @pytest.mark.parametrize(("gain", "share"), [(-1.0, 0.25), (-99.0, 0.1), (-np.inf, 0.5)])
 def test_a_clipped_cut_is_at_most_tenfold(gain, share):
-    assert shorten(jnp.asarray(-1.0), jnp.asarray(gain), clip=True) == share
+    assert clipped(jnp.asarray(-1.0), jnp.asarray(gain), 0) == share
 
 
 def test_the_search_retreats_from_nan():

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 import scipy.optimize
 
-from boxopt_jax._numerics import band_quadratic, banded, sparsity
+from boxopt_jax._linalg import banded, sparsity
+from boxopt_jax._numerics.steps import band_quadratic
 
 N = 240
 SHAPES = ((N,),)

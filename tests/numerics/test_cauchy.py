@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from boxopt_jax._core.problem import FlatBox
-from boxopt_jax._numerics.cauchy import cauchy_point
+from boxopt_jax._numerics.limited_memory.cauchy import cauchy_point
 
 SIZE = 12
 TIMES = np.concatenate([[0], np.geomspace(1e-4, 1e3, 40_000)])

@@ -5,8 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from boxopt_jax._numerics.compact import Compact, inverse_root
-from boxopt_jax._numerics.limited_memory import Pairs
+from boxopt_jax._linalg.dense import inverse_root
+from boxopt_jax._numerics.limited_memory.compact import Compact
+from boxopt_jax._numerics.limited_memory.pairs import Pairs
 
 SIZE, MEMORY = 7, 3
 

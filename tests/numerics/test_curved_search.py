@@ -3,8 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from boxopt_jax._numerics import curved_search
-from boxopt_jax._numerics.trials import try_point
+from boxopt_jax._numerics.searches import curved_search
+from boxopt_jax._numerics.searches.trials import try_point
 from tests.flat_problems import flat_problem
 
 DIRECTION = np.array([1.0, 1.0])

@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from boxopt_jax._numerics.compact import Compact
-from boxopt_jax._numerics.face_products import FaceProducts
-from boxopt_jax._numerics.limited_memory import Pairs
+from boxopt_jax._numerics.limited_memory.compact import Compact
+from boxopt_jax._numerics.limited_memory.face_products import FaceProducts
+from boxopt_jax._numerics.limited_memory.pairs import Pairs
 
 SIZE, MEMORY = 700, 3
 

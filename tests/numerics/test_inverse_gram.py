@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-from boxopt_jax._numerics import inverse_gram
+from boxopt_jax._linalg import inverse_gram
 
 
 def by_gram(columns, *rest):

@@ -5,11 +5,12 @@ import pytest
 import scipy.optimize
 
 from boxopt_jax._core.problem import FlatBox
+from boxopt_jax._linalg import conjugate_gradients as cg
+from boxopt_jax._linalg import dense
+from boxopt_jax._linalg.equilibration import equilibrate
+from boxopt_jax._linalg.minres import minres
 from boxopt_jax._methods.auto.inverse_hessians import DenseInverse, LimitedInverse, Pair
-from boxopt_jax._numerics import box_quadratic, dense
-from boxopt_jax._numerics import conjugate_gradients as cg
-from boxopt_jax._numerics.equilibration import equilibrate
-from boxopt_jax._numerics.minres import minres
+from boxopt_jax._numerics.steps import box_quadratic
 
 
 def symmetric(n, seed=0, least=0.1):
@@ -58,11 +59,19 @@ def test_minres_on_an_indefinite_matrix():
 def test_conjugate_gradients_end_in_n_steps():
     matrix, gradient = symmetric(5)
     inverse = 1 / np.diag(matrix)
-    state = cg.start(gradient, inverse)
-    for _ in range(5):
-        image = matrix @ state.direction
-        state = cg.advance(state, image, state.energy / (state.direction @ image), inverse)
-    np.testing.assert_allclose(state.step, -np.linalg.solve(matrix, gradient))
+    goes_on = lambda iterate: iterate.products < 5
+    first = cg.start(gradient, inverse)
+    last = cg.solve(lambda v: matrix @ v, first, goes_on, inverse_diagonal=inverse)
+    np.testing.assert_allclose(last.step, -np.linalg.solve(matrix, gradient))
+    assert (last.products, last.ended) == (5, False)
+
+
+def test_conjugate_gradients_end_on_a_concave_direction_without_taking_it():
+    matrix, gradient = symmetric(5, least=-1)
+    last = cg.solve(lambda v: matrix @ v, cg.start(gradient), lambda iterate: iterate.products < 9)
+    assert last.ended and last.direction @ matrix @ last.direction < 0
+    np.testing.assert_allclose(last.residual, gradient + matrix @ last.step)
+    assert last.step @ matrix @ last.step > 0
 
 
 def test_equilibration_undoes_a_bad_scaling():

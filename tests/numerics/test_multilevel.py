@@ -6,7 +6,7 @@ import pytest
 import scipy.linalg
 import scipy.sparse
 
-from boxopt_jax._numerics import multilevel
+from boxopt_jax._linalg import multilevel
 
 GRID = (33, 24)
 N = np.prod(GRID)
@@ -36,6 +36,7 @@ def test_interpolation_is_exact_for_a_line_and_restriction_is_its_transpose(side
 
 @pytest.mark.parametrize("held", [0, 200])
 @pytest.mark.parametrize(("order", "most"), [(1, 15), (2, 600)])
+@pytest.mark.sampled(1)
 def test_the_condition_number_is_small_also_where_variables_are_held(order, most, held):
     matrix = np.linalg.matrix_power(laplacian(), order)
     diagonal = np.where(np.arange(N) < held, 1e8, 1e-12)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from boxopt_jax._numerics.norms import norm, normalised
+from boxopt_jax._linalg.norms import norm, normalised
 
 
 @pytest.mark.parametrize("scale", [1e-30, 1.0, 1e30])

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from boxopt_jax._core.problem import FlatBox, Point
-from boxopt_jax._numerics import spectral
+from boxopt_jax._numerics.steps import spectral
 
 coefficient, direction = jax.jit(spectral.coefficient), jax.jit(spectral.direction)
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import boxopt_jax as bx
-from boxopt_jax._numerics.trials import try_point
+from boxopt_jax._numerics.searches.trials import try_point
 from tests.flat_problems import flat_problem
 
 backward_passes = []

@@ -10,7 +10,7 @@ import pytest
 import boxopt_jax as bx
 from boxopt_jax._core.run import Method, Stage
 from boxopt_jax._core.status import Status
-from boxopt_jax._numerics import wolfe
+from boxopt_jax._numerics.searches import wolfe
 
 CONDITIONS = wolfe.Conditions(decrease=1e-3, flatness=0.1, trials=30)
 

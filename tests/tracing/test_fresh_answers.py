@@ -1,6 +1,7 @@
 """A call answers for the data as they are now, compiles nothing for them, and keeps none alive."""
 
 import dataclasses
+import functools
 import gc
 import types
 import weakref
@@ -8,10 +9,11 @@ import weakref
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optimistix
 import pytest
 
 import boxopt_jax as bx
-from boxopt_jax._api.inputs import Request
+from boxopt_jax._api.request import Request
 from tests.compilations import compilations
 
 pytestmark = pytest.mark.quick
@@ -101,7 +103,7 @@ def test_an_integer_in_args_means_what_it_means_in_python(term, k, expected):
 
 
 def objective(fun):
-    request = Request(fun, None, False, False, "reverse", None, None, None)
+    request = Request(fun)
     return request.translate(np.ones(3), (), None)[0]
 
 
@@ -143,3 +145,32 @@ def test_another_stream_of_random_numbers_gives_another_minimum():
         with jax.threefry_partitionable(partitionable):
             result = bx.minimize(lambda x: jnp.sum((x - draw()) ** 2), np.zeros(3))
             np.testing.assert_allclose(result.x, draw())
+
+
+def with_root(slope):
+    def root(x):
+        equation = lambda y, x: y**3 + slope * y - x
+        return optimistix.root_find(equation, optimistix.Newton(1e-9, 1e-9), x, x).value
+
+    return root
+
+
+def with_sequential_vmap(slope):
+    return jax.custom_batching.sequential_vmap(lambda x: slope * x)
+
+
+@pytest.mark.parametrize("make", [with_root, with_sequential_vmap])
+def test_so_are_the_wrappers_of_other_libraries(make):
+    traced = lambda slope: objective(lambda x: jnp.sum(make(slope)(x)))
+    assert traced(2.0) == traced(2.0) != traced(3.0)
+
+
+@pytest.mark.parametrize(
+    "writer", [lambda log: lambda x: log.append(x), lambda log: functools.partial(list.append, log)]
+)
+def test_a_callback_that_writes_to_another_list_is_another_function(writer):
+    def traced(log):
+        return objective(lambda x: jax.debug.callback(writer(log), x) or jnp.sum(x))
+
+    log = []
+    assert traced(log) == traced(log) != traced([])

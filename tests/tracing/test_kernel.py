@@ -4,19 +4,28 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax import lax
 
 import boxopt_jax as bx
+from boxopt_jax._compat import releases, small_call
 from boxopt_jax._tracing import kernel, structure
 from tests.hard_cases import valley
 
 pytestmark = pytest.mark.quick
 
 
-@pytest.fixture(autouse=True)
-def _tested_release():
-    if not kernel.is_available():
-        pytest.skip("this jaxlib is newer than kernel._NEWEST: raise that, and run these tests")
+def test_this_jaxlib_passes_the_trial_as_an_unknown_release_would_have_to(monkeypatch):
+    monkeypatch.setattr(releases, "PASSED_KERNEL_TRIAL", False)
+    assert small_call.is_supported.__wrapped__() and kernel.is_available()
+
+
+def test_a_trial_that_aborts_only_fails():
+    assert not small_call.succeeds("import os; os.abort()")
+
+
+def test_the_trial_notices_a_call_that_is_not_kept(monkeypatch):
+    monkeypatch.setattr(small_call, "as_kernel", lambda function: function)
+    with pytest.raises(RuntimeError, match="dissolved"):
+        small_call.trial()
 
 
 def kernels(function, *inputs):
@@ -25,32 +34,10 @@ def kernels(function, *inputs):
 
 def everything(x, matrix):
     """Uses each primitive that a kernel may hold, up to the largest size."""
-    smooth = [jnp.exp, jnp.expm1, jnp.log, jnp.log1p, jax.nn.sigmoid, lax.rsqrt, jnp.sqrt, jnp.tanh]
-    smooth += [jnp.arctan, jnp.cos, jnp.cosh, lax.erf, lax.erfc, jnp.sin, jnp.sinh, jnp.tan]
-    smooth += [jnp.square, jnp.abs, jnp.floor, jnp.sign, jnp.negative, jnp.cumsum, jnp.flip]
-    smooth += [jax.nn.relu, lax.stop_gradient, lax.optimization_barrier, jnp.copy]
-    y = (
-        sum(f(x) for f in smooth)
-        + jnp.arctan2(x, 2.0)
-        + x**x
-        - x**3 / (1 + x)
-        + lax.rem(x, 0.3 * x)
-    )
-    y += jax.grad(lambda x: jnp.sum(x * jnp.sin(x)))(x) + jnp.diagonal(jnp.outer(x, x))
-    tests = (x > 0.2) & (x < 0.9) | ~(x >= 0.5) ^ (x <= 0.7) | (x == 1) & (x != 2) & jnp.isfinite(x)
-    top, bottom = jnp.argmax(x), jnp.argmin(x)
-    y += jnp.where(tests, x.max(), x.min()) + tests.all() + tests.any() + jnp.minimum(x, 0.5)
-    y += x[(jnp.arange(len(x), dtype=jnp.uint32) >> 1).astype(jnp.int32)]
-    y = lax.dynamic_update_slice(y, lax.dynamic_slice(x, (top,), (2,)), (bottom,))
-    y += jnp.concatenate(jnp.split(x, 2)[::-1]) + jnp.pad(x[1:], (0, 1)) + x[0]
-    y += jnp.stack(jnp.unstack(x.reshape(2, -1))).T.ravel() + lax.reduce(
-        x, x.dtype.type(1), lambda a, b: a * b, (0,)
-    )
-    y = lax.cond(top > bottom, jnp.sin, jnp.cos, lax.scan(lambda y, a: (y + a, None), y, x)[0])
-    y = lax.while_loop(lambda y: y.sum() < 100, lambda y: y + 1, y)
+    y, *sums = small_call.every_operation(x, matrix)
     blocks = x.reshape(2, 4, 4)
     products = jnp.einsum("bij,bkj->bik", blocks, blocks), blocks[0] @ blocks[1], x @ x
-    return y, products, matrix @ y, jnp.sum(jnp.sin(matrix))
+    return y, products, matrix @ y, sums
 
 
 def test_every_listed_operation_compiles_and_agrees(dtype):
@@ -65,6 +52,20 @@ def test_every_listed_operation_compiles_and_agrees(dtype):
     tol = 2e3 * np.finfo(dtype).eps
     compare = lambda a, b: np.testing.assert_allclose(a, b, rtol=tol, atol=tol, strict=True)
     jax.tree.map(compare, jax.jit(batched)(xs), expected)
+
+
+@pytest.mark.parametrize("shape", [(16, 16), (63, 63), (17, 235), (250, 16)])
+def test_products_with_a_vector_need_no_library(shape, dtype):
+    matrix, other = np.random.default_rng(0).normal(size=(2, *shape)).astype(dtype)
+
+    def products(x, own):
+        y = own @ x + other @ x + own @ jnp.cos(x) + jnp.abs(own) @ jnp.ones_like(x)
+        return x + own.T @ y + jnp.tanh(y) @ (own * x), y @ y
+
+    x, wrapped = matrix[0], lambda *inputs: kernel.call(products, *inputs)
+    assert kernels(wrapped, x, matrix) == 1
+    for found, expected in zip(jax.jit(wrapped)(x, matrix), products(x, matrix), strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-5 * np.abs(expected).max())
 
 
 @pytest.mark.parametrize(

@@ -83,6 +83,7 @@ def test_a_function_without_lapack_is_left_alone():
     assert lapack.guard(jaxpr) is jaxpr
 
 
+@pytest.mark.thorough
 def test_a_batch_of_gaussian_processes_does_not_hang():
     script, root = Path(__file__).with_name("gaussian_processes.py"), Path(__file__).parents[2]
     command = [sys.executable, "-c", script.read_text("utf-8")]

@@ -3,13 +3,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from boxopt_jax._api.inputs import Request
+from boxopt_jax._api.request import Request
 
 pytestmark = pytest.mark.quick
 
 
 def traced(fun, *args):
-    request = Request(fun, None, False, False, "reverse", None, None, None)
+    request = Request(fun)
     objective, inputs, _ = request.translate(np.ones(3), args, None)
     return objective, inputs.parameters
 

@@ -3,6 +3,8 @@
 The first rounds fix and free many variables and constraints at once, which is fast but may cycle.
 The next free none before the face's minimum is reached. The last are the primal method (Nocedal
 and Wright, algorithm 16.3), which stops at the first obstacle, and so lowers the model each time.
+
+Unlike that of `box_quadratic`, this model has kinks, and its matrix may be known only by products.
 """
 
 from typing import NamedTuple
@@ -11,14 +13,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from boxopt_jax._core.trees import dot, select
+from boxopt_jax._linalg.dense import is_small
 from boxopt_jax._methods.auglag.model import Face, Model
-from boxopt_jax._numerics.dense import is_small
 
 _PRIMAL_DUAL_ROUNDS = (2, 4)  # for a small matrix, whose primal rounds are few, and otherwise
 _PROJECTED_ROUNDS = 12  # those included
 _ROUGH_ROUNDS = 6  # after these, conjugate gradients are too dear to improve on a descent
-_PRIMAL_ROUNDS = 3  # for each variable
+_PRIMAL_ROUNDS, _SPARE_ROUNDS = 3, 10  # for each variable, as in Lawson and Hanson, and besides
 _DAMPING_GROWTH = 8.0  # where the model is not convex
+_FIRST_DAMPING = 0.6  # the power of eps from which it grows: well above the errors of a factor
 _ROUNDING = 100  # errors of gᵀd, within which the model's value has no sign
 
 
@@ -57,10 +60,12 @@ def minimise(model: Model, face: Face, damping: Array, forcing: Array, budget: A
     room, zero, dense = model.room, jnp.zeros_like(damping), model.is_dense
     eps, n = float(jnp.finfo(zero.dtype).eps), len(model.gradient)
     origin = Step(jnp.zeros_like(model.gradient), model.gradient, 0 * model.penalties, zero)
-    last_round = _PROJECTED_ROUNDS + (_PRIMAL_ROUNDS * n + 10 if dense else _PROJECTED_ROUNDS)
+    last_round = _PROJECTED_ROUNDS + (
+        _PRIMAL_ROUNDS * n + _SPARE_ROUNDS if dense else _PROJECTED_ROUNDS
+    )
 
     small = dense and is_small(n)
-    bold_rounds = _PRIMAL_DUAL_ROUNDS[not small]
+    primal_dual_rounds = _PRIMAL_DUAL_ROUNDS[not small]
 
     def estimates(at: Step) -> Array:
         return model.estimates - model.penalties * at.rates
@@ -96,7 +101,7 @@ def minimise(model: Model, face: Face, damping: Array, forcing: Array, budget: A
         blocked = jnp.any(fixed) | jnp.any(entering)
         reached = assess(room.move(here.step, move.step, length), damping)
 
-        may_release = ~blocked | (state.number < bold_rounds)
+        may_release = ~blocked | (state.number < primal_dual_rounds)
         freed = may_release & ~now.free & ~room.is_held(reached.step, face_slope(target, now))
         leaving = may_release & now.active & ~model.equal & (after < 0)
         following = Face((now.free & ~fixed) | freed, (now.active & ~leaving) | entering)
@@ -108,7 +113,7 @@ def minimise(model: Model, face: Face, damping: Array, forcing: Array, budget: A
         best = select((solved & (reached.value <= noise)) | improved, reached, best)
 
         # The primal phase starts from the best step so far, and needs no new face at a minimum.
-        onward = small & ~primal & ~blocked & improved & (state.number + 1 >= bold_rounds)
+        onward = small & ~primal & ~blocked & improved & (state.number + 1 >= primal_dual_rounds)
         switch = ~primal & ~solved & ~onward
         switch &= stationary | (state.number + 1 == _PROJECTED_ROUNDS)
         safe = Face(room.is_interior(best.step), model.equal | (estimates(best) > 0))
@@ -123,7 +128,7 @@ def minimise(model: Model, face: Face, damping: Array, forcing: Array, budget: A
             & (number < last_round)
             & (dense or (number < _ROUGH_ROUNDS) | (best.value >= 0)),
         )
-        raised = jnp.maximum(_DAMPING_GROWTH * damping, eps**0.6)
+        raised = jnp.maximum(_DAMPING_GROWTH * damping, eps**_FIRST_DAMPING)
         state = select(move.convex, advanced, start(raised, products))
         if not dense:  # what conjugate gradients gained before they met concavity is kept
             truncated = advanced._replace(

@@ -1,7 +1,8 @@
 """One Newton step on the augmented Lagrangian, with the outer iteration where it is due.
 
 If no ρ brings the constraints nearer, the same steps go on with f left out and every constraint
-weighted alike. That restores feasibility, or ends at a stationary point of the violation.
+weighted alike. That restores feasibility, or ends at a stationary point of the violation. Curved
+constraints may have many of those, so a second restoration from the start must find the same one.
 """
 
 import dataclasses
@@ -14,6 +15,7 @@ from boxopt_jax._core.problem import FlatBox, Problem
 from boxopt_jax._core.run import Run, Stage, violations
 from boxopt_jax._core.status import Status
 from boxopt_jax._core.trees import dot, largest, scrambled, select, uneven
+from boxopt_jax._linalg.norms import norm
 from boxopt_jax._methods.auglag import active_set, damping, derivatives, schedule, search, verdict
 from boxopt_jax._methods.auglag.active_set import Solution
 from boxopt_jax._methods.auglag.model import Face, Model
@@ -24,6 +26,7 @@ if TYPE_CHECKING:
 
 _FAILURES = 3  # of the outer iteration, before feasibility is restored
 _RESTORATIONS = 3  # the most in one run
+_SAME = 1e-2  # the share by which two least violations may differ and count as one
 _RESUMED = 100  # times the first ρ, after a restoration
 _GAIN = 100  # times the negligible reduction, from which a step counts as progress
 _CONCAVE = (1e-6, 1e-2)  # a σ for convexity that rounding does not explain; double, single
@@ -44,6 +47,8 @@ class Memory(NamedTuple):
     restorations: Array
     on_ridge: Array  # steps in a row
     perturbations: Array
+    start: Array
+    impasse: Array  # the norm of the violation where a restoration was blocked; zero before that
 
     @property
     def weight(self) -> Array:
@@ -79,6 +84,8 @@ class Iteration(Stage):
             restorations=none,
             on_ridge=none,
             perturbations=none,
+            start=x,
+            impasse=jnp.zeros((), x.dtype),
         )
 
     def resume(self, problem: Problem, run: Run, memory: Memory, earlier: Memory) -> Memory:
@@ -114,16 +121,18 @@ class Iteration(Stage):
         )
         perturb = (tested.stationary & undamped & doubtful) | (memory.on_ridge >= _RIDGE)
         perturb &= memory.perturbations < _PERTURBATIONS
-        run = _conclude(problem, run, memory, tested, tested.final & undamped & ~perturb)
+        run, impasse = _conclude(problem, run, memory, tested, tested.final & undamped & ~perturb)
+        retreat = impasse > memory.impasse
 
         step = jnp.where(perturb, _perturbation(problem, run, memory), solution.best.step)
+        step = jnp.where(retreat, memory.start - run.point.x, step)
         path = search.Path(
             model=model,
             solution=solution._replace(best=solution.best._replace(step=step)),
             multipliers=(memory.estimate, estimate),
             weight=memory.weight,
             noise=problem.noise(memory.weight * run.point.value) + tested.noise,
-            forced=perturb,
+            forced=perturb | retreat,
         )
         found = search.backtrack(problem.paused(run.running), run, path)
         run = _advance(problem, run, found, memory.restoring)
@@ -140,6 +149,7 @@ class Iteration(Stage):
         )
         outer = select(memory.restoring | perturb, memory.outer, outer)
         gained = found.accepted & (found.reduction > _GAIN * tested.negligible)
+        gained |= found.accepted & (found.length == 1) & tested.leaving
         gained |= perturb | ((outer.penalty > memory.outer.penalty) & ~tested.feasible)
         # Only an undamped step can confirm a point.
         confirm = tested.stationary & ~perturb & (agreement.accurate | ~found.shortened)
@@ -151,8 +161,9 @@ class Iteration(Stage):
             damping=jnp.where(confirm, damping.least(problem), agreement.damping),
             on_ridge=jnp.where(on_ridge, memory.on_ridge + 1, 0),
             perturbations=memory.perturbations + perturb,
+            impasse=impasse,
         )
-        return self._change_phase(problem, run, memory, tested.feasible)
+        return self._change_phase(problem, run, memory, tested.feasible, retreat)
 
     def _build(self, problem: Problem, run: Run, memory: Memory) -> tuple[Run, Memory, Model]:
         """Differentiate, rescale, and set up the model."""
@@ -181,14 +192,15 @@ class Iteration(Stage):
         return run._replace(counts=counts), memory._replace(outer=outer, scales=scales), model
 
     def _change_phase(
-        self, problem: Problem, run: Run, memory: Memory, feasible: Array
+        self, problem: Problem, run: Run, memory: Memory, feasible: Array, retreat: Array
     ) -> tuple[Run, Memory]:
         """Begin or end a restoration, or end a run that has stalled."""
         assert run.dual is not None
         stuck = memory.progress.stalled | (~feasible & (memory.outer.failures >= _FAILURES))
         restore = stuck & ~feasible & ~memory.restoring & (memory.restorations < _RESTORATIONS)
-        resume = memory.restoring & feasible
         violated = violations(problem, run.dual.values)
+        restore |= retreat & jnp.any(violated != 0)
+        resume = memory.restoring & feasible
         penalty = jnp.where(restore, largest(violated) ** -2, _RESUMED * self.options.penalty)
         fresh = self.init(problem, run)
         fresh = fresh._replace(
@@ -197,6 +209,8 @@ class Iteration(Stage):
             estimate=jnp.where(restore, -penalty * violated, 0),
             restoring=restore,
             restorations=memory.restorations + restore,
+            start=memory.start,
+            impasse=memory.impasse,
         )
         changed = restore | resume
         return run.end(Status.STALLED, stuck & ~changed), select(changed, fresh, memory)
@@ -224,8 +238,11 @@ def _minimise(problem: Problem, run: Run, memory: Memory, model: Model) -> tuple
 
 def _conclude(
     problem: Problem, run: Run, memory: Memory, tested: verdict.Verdict, passed: Array
-) -> Run:
-    """End the run at a minimum: of f, or of a violation that never vanished."""
+) -> tuple[Run, Array]:
+    """End the run at a minimum: of f, or of a violation that never vanished.
+
+    The first of a violation that may have others only sets `Memory.impasse`, which is returned too.
+    """
     best = run.best_dual
     assert best is not None
     run = run._replace(dual=tested.dual)
@@ -234,7 +251,13 @@ def _conclude(
     least_violation = jnp.abs(violations(problem, best.values))
     never_feasible = jnp.any(least_violation > best.tolerance)
     blocked = passed & memory.restoring & ~tested.feasible
-    return run.end(Status.INFEASIBLE, blocked & never_feasible).end(Status.STALLED, blocked)
+    infeasible, impasse = blocked & never_feasible, memory.impasse
+    if not problem.objective.has_linear_constraints:
+        violation = norm(violations(problem, tested.dual.values))
+        first = infeasible & (impasse == 0)
+        infeasible &= jnp.abs(violation - impasse) <= _SAME * violation
+        blocked, impasse = blocked & ~first, jnp.where(first, violation, impasse)
+    return run.end(Status.INFEASIBLE, infeasible).end(Status.STALLED, blocked), impasse
 
 
 def _perturbation(problem: Problem, run: Run, memory: Memory) -> Array:

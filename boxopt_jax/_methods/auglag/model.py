@@ -9,20 +9,18 @@ At the minimum, (d, y) is Newton's step on the KKT conditions, with 1/ρ as a re
 allows dependent and inconsistent constraints. It is the step of stabilised SQP (Wright, 1998).
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from boxopt_jax._core.problem import FlatBox
-from boxopt_jax._core.trees import dot
+from boxopt_jax._linalg import conjugate_gradients as cg
+from boxopt_jax._linalg import dense
 from boxopt_jax._methods.auglag.derivatives import Operator
-from boxopt_jax._numerics import conjugate_gradients as cg
-from boxopt_jax._numerics import dense
 
 _REGULARISATION = 4  # rounding errors on the diagonal, which make a singular matrix regular
-_SWEEPS = 5  # conjugate gradients stop after this many times n products
+_SWEEPS, _SPARE_PRODUCTS = 5, 10  # rounding delays conjugate gradients by several times n
 
 
 class Face(NamedTuple):
@@ -98,31 +96,18 @@ class Model(NamedTuple):
                 penalty = self.jacobian.transpose(penalties * self.jacobian.apply(v))
                 return self.hessian.apply(v) + damping * self.metric * v + penalty
 
-            budget = jnp.minimum(budget, _SWEEPS * len(slope) + 10)
-            return _iterate(cg.restrict(product, face.free), slope, 1 / diagonal, accuracy, budget)
+            most = jnp.minimum(budget, _SWEEPS * len(slope) + _SPARE_PRODUCTS)
+            last = cg.solve(
+                cg.restrict(product, face.free),
+                cg.start(slope, 1 / diagonal),
+                lambda iterate: (iterate.energy > accuracy**2) & (iterate.products < most),
+                inverse_diagonal=1 / diagonal,
+            )
+            return Move(last.step, ~last.ended, last.products)
         gram = (rows.T * penalties) @ rows
         sizes = jnp.abs(jnp.diagonal(hessian)) + jnp.diagonal(gram) + damping * self.metric
         scale = lax.rsqrt(jnp.maximum(sizes, jnp.finfo(sizes.dtype).tiny))
         shift = damping * self.metric * scale * scale + _REGULARISATION * jnp.finfo(scale.dtype).eps
-        matrix = dense.restrict(hessian + gram, face.free, scale, shift)
-        step, convex = dense.solve_definite(matrix, -scale * slope)
-        return Move(jnp.where(face.free, scale * step, 0), convex, jnp.int32(0))
-
-
-def _iterate(
-    product: Callable[[Array], Array], slope: Array, inverse: Array, accuracy: Array, budget: Array
-) -> Move:
-    def unfinished(state: tuple[cg.Iterate, Array, Array]) -> Array:
-        iterate, convex, products = state
-        return convex & (iterate.energy > accuracy**2) & (products < budget)
-
-    def advance(state: tuple[cg.Iterate, Array, Array]) -> tuple[cg.Iterate, Array, Array]:
-        iterate, _, products = state
-        image = product(iterate.direction)
-        bend = dot(iterate.direction, image)
-        length = jnp.where(bend > 0, iterate.energy / bend, 0)
-        return cg.advance(iterate, image, length, inverse), bend > 0, products + 1
-
-    first = (cg.start(slope, inverse), jnp.asarray(True), jnp.int32(0))
-    last, convex, products = lax.while_loop(unfinished, advance, first)
-    return Move(last.step, convex, products)
+        return Move(
+            *dense.solve_restricted(hessian + gram, -slope, face.free, scale, shift), jnp.int32(0)
+        )

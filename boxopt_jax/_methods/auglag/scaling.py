@@ -23,12 +23,13 @@ class Scales(NamedTuple):
     unit: Array  # of each variable; zero for a fixed one
     rows: Array  # of each constraint; zero until it has shown a slope or a value
     reach: Array  # the largest |x_i| so far
+    kept: Array  # the change in f over the share of that which a variable keeps
 
     @classmethod
     def unknown(cls, x: Array, values: Array) -> "Scales":
         """The scales before any derivative is known."""
         zero = jnp.zeros((), x.dtype)
-        return cls(zero, jnp.zeros_like(x), jnp.zeros_like(values), jnp.abs(x))
+        return cls(zero, jnp.zeros_like(x), jnp.zeros_like(values), jnp.abs(x), jnp.zeros_like(x))
 
     @property
     def metric(self) -> Array:
@@ -48,8 +49,16 @@ class Scales(NamedTuple):
         slope, reach = jnp.abs(gradient), jnp.maximum(self.reach, jnp.abs(x))
         unit = jnp.minimum(problem.box.unit(x), problem.box.upper - problem.box.lower)
         newton = jnp.where(slope > 0, slope / at.curvature, 0)
-        extent = jnp.minimum(unit, jnp.maximum(jnp.maximum(jnp.abs(x), _VANISHED * reach), newton))
-        objective = largest(jnp.maximum(slope, at.curvature * extent) * extent)
+
+        def change_over(extent: Array) -> Array:
+            extent = jnp.minimum(unit, extent)
+            return jnp.maximum(slope, at.curvature * extent) * extent
+
+        # Derivatives may be singular where a variable has vanished, as those of x ln x are. So what
+        # it keeps of the scale of f cannot grow there.
+        kept = change_over(_VANISHED * reach)
+        kept = jnp.where(jnp.abs(x) < _VANISHED * reach, jnp.minimum(kept, self.kept), kept)
+        objective = largest(jnp.maximum(change_over(jnp.maximum(jnp.abs(x), newton)), kept))
         objective = _follow(self.objective, objective, float(jnp.finfo(x.dtype).tiny) ** 0.75)
         objective = jnp.where(objective > 0, objective, 1)
         unit = jnp.minimum(unit, jnp.sqrt(objective) / jnp.sqrt(at.curvature))
@@ -62,7 +71,7 @@ class Scales(NamedTuple):
         # If a violated constraint could grow its scale, x would escape it by running away.
         held = (self.rows > 0) & (jnp.abs(violations(problem, values)) > _NEARLY_MET * self.rows)
         rows = jnp.where(held, jnp.minimum(rows, self.rows), rows)
-        return Scales(objective, unit, rows, reach)
+        return Scales(objective, unit, rows, reach, kept)
 
 
 def _follow(old: Array, fresh: Array, least: Array | float) -> Array:

@@ -1,7 +1,8 @@
 """Backtracking on the augmented Lagrangian, along x + αd + α²e.
 
 A straight step leaves a curved constraint, and pays ρ for that. So a trial that is rejected for
-this reason alone gives a second-order correction e (Fletcher, 1982), which bends the path.
+this reason alone gives a second-order correction e (Fletcher, 1982), which bends the path. So
+neither the path nor what is judged along it is that of `backtracking`.
 """
 
 from typing import NamedTuple
@@ -15,13 +16,14 @@ from boxopt_jax._core.trees import dot, largest, select, when
 from boxopt_jax._methods.auglag import derivatives
 from boxopt_jax._methods.auglag.active_set import Solution
 from boxopt_jax._methods.auglag.model import Model
-from boxopt_jax._numerics import progress
+from boxopt_jax._numerics.searches import progress
 
 _SUFFICIENT = 0.05  # share of the predicted reduction
 _LONGEST = 10  # units that a variable may move in one step
 _SHORTER = (0.1, 0.5)  # the range of what a rejection multiplies α by
 _CORRECTIONS = 3  # at one α
-_TRIALS = 30
+_TRIALS = 30  # enough halvings for a step of 10⁻⁹
+_SHORT = 0.6  # a step below eps to this power is below the noise of every measure of it
 _CORRECTION_ACCURACY = 1e-3  # of conjugate gradients
 
 
@@ -90,10 +92,9 @@ def backtrack(problem: Problem, run: Run, path: Path) -> Outcome:
         reduction = jnp.where(usable & ~jnp.isnan(reduction), reduction, -jnp.inf)
         wanted = -_SUFFICIENT * length * best.value
         accepted = usable & ((reduction >= wanted) | path.forced | (point.value == -jnp.inf))
-        # So short a step is below the noise of every measure of it.
         accepted |= (
             usable
-            & jnp.all(jnp.abs(best.step) <= problem.eps**0.6 * unit)
+            & jnp.all(jnp.abs(best.step) <= problem.eps**_SHORT * unit)
             & (-best.value <= path.noise)
         )
 

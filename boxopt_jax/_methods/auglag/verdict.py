@@ -19,6 +19,8 @@ from boxopt_jax._methods.auglag.scaling import Scales
 _NEAR_ZERO = (1e-3, 1e-1)  # the size of a variable near zero, in its units; double, single
 _STEEP = (1e3, 1e1)  # the largest term that it stands for, since a slope may be infinite at zero
 _OPPOSED = 1e4  # multipliers that pull against each other excuse at most this many gradients
+_UNRESOLVED = 1e3  # times that far inside, which a first step off a bound may overshoot to
+_ROUNDING = 4  # errors in the value of the Lagrangian
 _AT_REST = 3  # steps without progress, after which the loose tolerances serve
 _SETTLED = 4  # steps in a row within them, after which they serve too
 _STALLED = 10  # steps without progress, after which the run gives up
@@ -31,7 +33,8 @@ class _Tolerances(NamedTuple):
     promise: float  # times the reduction that is negligible
 
 
-_STRICT = _Tolerances(1e-13, 1e-12, 1e-9, 1), _Tolerances(1e-6, 2e-6, 1e-5, 1)  # double, single
+# In double and in single precision.
+_STRICT = _Tolerances(1e-13, 1e-12, 1e-9, 1), _Tolerances(1e-6, 2e-6, 1e-5, 1)
 _LOOSE = _Tolerances(1e-9, 1e-8, 1e-6, 100), _Tolerances(3e-5, 1e-4, 1e-3, 4)
 
 
@@ -41,11 +44,13 @@ class Progress(NamedTuple):
     record: Array  # the least error since the merit function last fell
     idle: Array  # steps since it fell, or the error was halved
     settled: Array  # steps in a row within the loose tolerances
+    beside: Array  # as in the last `Verdict`
 
     @classmethod
     def start(cls, like: Array) -> "Progress":
         """No record yet."""
-        return cls(jnp.asarray(jnp.inf, like.dtype), jnp.int32(0), jnp.int32(0))
+        record, none = jnp.asarray(jnp.inf, like.dtype), jnp.int32(0)
+        return cls(record, none, none, jnp.full_like(like, -jnp.inf))
 
     @property
     def stalled(self) -> Array:
@@ -59,6 +64,7 @@ class Progress(NamedTuple):
             jnp.where(better, verdict.error, self.record),
             jnp.where(better, 0, self.idle + 1),
             jnp.where(verdict.settled, self.settled + 1, 0),
+            verdict.beside,
         )
 
 
@@ -70,6 +76,8 @@ class Verdict(NamedTuple):
     stationary: Array  # whether it meets them
     final: Array  # whether the step is also too short or too flat to matter
     settled: Array  # whether all that holds within the loose tolerances
+    leaving: Array  # whether the step takes a variable much further from the bound beside it
+    beside: Array  # f's slope away from a bound, for a variable pinned beside it; otherwise −∞
     feasible: Array
     rounding: Array  # the violation of each constraint that is noise
     noise: Array  # the rounding error of the Lagrangian, from its terms
@@ -109,10 +117,29 @@ def judge(
 
     typical = scales.objective / scales.unit
     opposed = jnp.minimum(model.jacobian.column_norms(multipliers), _OPPOSED * typical)
-    residual = jnp.where(model.room.is_held(jnp.zeros_like(x), slope), 0, slope)
-    stationarity = _share(residual, typical + opposed)
     vanishing = 0.1 * problem.eps**0.5 * scales.objective
     negligible = problem.eps * (dot(jnp.abs(model.gradient), jnp.abs(x)) + vanishing)
+
+    box = problem.box
+    side = jnp.where(x - box.lower <= box.upper - x, box.lower, box.upper)
+    clearance, inward = jnp.abs(x - side), jnp.where(side == box.lower, 1, -1)
+    # The curvature for a bound is taken just inside it, so no step resolves a minimum nearer to it.
+    pinned = clearance <= _UNRESOLVED * jnp.abs(box.just_inside(side, problem.eps) - side)
+    pinned &= (
+        (clearance > 0)
+        & (inward * slope > 0)
+        & (jnp.abs(slope) * clearance <= loose.promise * negligible)
+    )
+    bracketed = (clearance == 0) & (progress.beside > inward * pull)
+    residual = jnp.where(
+        pinned | bracketed | model.room.is_held(jnp.zeros_like(x), slope), 0, slope
+    )
+    stationarity = _share(residual, typical + opposed)
+    # Beside a bound the curvature may be singular, and then holds only for part of the way there.
+    # A tiny step says nothing about such a variable, so its slope must vanish beside its own terms.
+    plain = scales.objective / box.unit(x) + jnp.abs(model.gradient) + opposed
+    sloped, alone = jnp.abs(residual) > loose.stationarity * plain, residual / model.metric
+    cramped = jnp.any(sloped & (jnp.abs(alone) > loose.step * clearance) & (x - alone != x))
 
     def test(allowed: _Tolerances, size: Array, terms: Array) -> tuple[Array, Array]:
         error = jnp.maximum(
@@ -120,7 +147,7 @@ def judge(
         )
         # Among many equal minima the step is not tiny, but it promises nothing.
         flat = jnp.abs(dot(slope, step)) <= allowed.promise * negligible
-        return error, (error <= 1) & (flat | (_share(step, size) <= allowed.step))
+        return error, (error <= 1) & (flat | (_share(step, size) <= allowed.step)) & ~cramped
 
     strictly, loosely = test(strict, own, own_terms), test(loose, size, terms)
     # A run that is still moving must not excuse a violation by having gone far.
@@ -133,8 +160,10 @@ def judge(
         stationary=error <= 1,
         final=final,
         settled=settled,
+        leaving=jnp.any(sloped & (clearance > 0) & (inward * step > clearance / 2)),
+        beside=jnp.where(pinned, inward * model.gradient, -jnp.inf),
         feasible=_share(violated, terms) <= loose.feasibility,
         rounding=strict.feasibility * own_terms,
-        noise=4 * problem.eps * (scales.objective + dot(jnp.abs(multipliers), terms)),
+        noise=_ROUNDING * problem.eps * (scales.objective + dot(jnp.abs(multipliers), terms)),
         negligible=negligible,
     )

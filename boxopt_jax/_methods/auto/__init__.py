@@ -13,10 +13,14 @@ from boxopt_jax._methods.auto.quasi_newton import QuasiNewton
 from boxopt_jax._methods.auto.truncated_newton import TruncatedNewton
 
 _DENSE_QUASI_NEWTON = 40  # the largest n at which a full matrix is as cheap as a few pairs
-_DENSE_NEWTON = 150  # the largest n at which forming and factoring the Hessian pays
+DENSE_NEWTON = 150  # the largest n at which forming and factoring the Hessian pays
 _DENSE_QUADRATIC = 1000  # the same for a quadratic that conjugate gradients could not solve
 _JACOBIAN = 2**27  # entries of the largest that is formed: a gigabyte in double precision
 _OVERDETERMINED = 2  # residuals for each variable, from which a sum of squares counts as a fit
+# A cheap stage hands over after a + b·n evaluations. These only cap what a slow run can waste.
+_GAUSS_NEWTON, _BFGS, _LBFGS, _LARGE_LBFGS = (200, 20), (40, 10), (200, 15), (1000, 6)
+_SWEEPS = 5  # the same, times n, for conjugate gradients, which need n in exact arithmetic
+_QUADRATIC_STEPS = 2 * DENSE_NEWTON  # on which f was quadratic, after which Newton is cheaper
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,7 +34,7 @@ class Auto(Method):
 
     def _stages(self, problem: Problem) -> tuple[Stage, ...]:
         stages = self._without_band(problem)
-        if problem.size <= _DENSE_NEWTON or not problem.objective.may_have_band:
+        if problem.size <= DENSE_NEWTON or not problem.objective.may_have_band:
             return stages
         cheap, newton = stages
         if isinstance(newton, DampedNewton):
@@ -52,30 +56,34 @@ class Auto(Method):
     def _without_band(self, problem: Problem) -> tuple[Stage, ...]:
         n, objective = problem.size, problem.objective
         dense = DampedNewton(linear=objective.is_quadratic, probes=problem.limits.tol is None)
-        newton = dense if n <= _DENSE_NEWTON else TruncatedNewton()
+        newton = dense if n <= DENSE_NEWTON else TruncatedNewton()
         if objective.is_quadratic and not self.learns_curvature:
-            if n <= _DENSE_NEWTON:
+            if n <= DENSE_NEWTON:
                 return (dense,)
             if n <= _DENSE_QUADRATIC:
-                return ProjectedCG(budget=5 * n), dense
+                return ProjectedCG(budget=_SWEEPS * n), dense
             return ProjectedCG(), newton
         if not self.learns_curvature and _is_fit(problem):
-            budget, concludes = 200 + 20 * n, objective.shows_squares
+            budget, concludes = _budget(_GAUSS_NEWTON, n), objective.shows_squares
             return (dataclasses.replace(dense, jacobians=budget, concludes=concludes),) * 2
         if n <= _DENSE_QUASI_NEWTON:
-            return QuasiNewton(DenseInverse(), budget=40 + 10 * n), newton
-        if n <= _DENSE_NEWTON:
-            return QuasiNewton(LimitedInverse(), budget=200 + 15 * n, patience=2 * n), newton
-        return QuasiNewton(LimitedInverse(), 1000 + 6 * n, patience=300, in_halves=False), newton
+            return QuasiNewton(DenseInverse(), _budget(_BFGS, n)), newton
+        is_small, patience = n <= DENSE_NEWTON, min(2 * n, _QUADRATIC_STEPS)
+        budget = _budget(_LBFGS if is_small else _LARGE_LBFGS, n)
+        return QuasiNewton(LimitedInverse(), budget, patience, in_halves=is_small), newton
 
     def _applies_default_test(self, problem: Problem) -> bool:
         return True
+
+
+def _budget(terms: tuple[int, int], size: int) -> int:
+    return terms[0] + terms[1] * size
 
 
 def _is_fit(problem: Problem) -> bool:
     """Whether the Gauss-Newton matrix is to be had, and worth its cost."""
     n, objective = problem.size, problem.objective
     if objective.shows_squares:
-        return n <= _DENSE_NEWTON and 0 < n * objective.residual_count <= _JACOBIAN
+        return n <= DENSE_NEWTON and 0 < n * objective.residual_count <= _JACOBIAN
     is_small = n <= _DENSE_QUASI_NEWTON
     return is_small and _OVERDETERMINED * n <= objective.residual_count <= _JACOBIAN // n

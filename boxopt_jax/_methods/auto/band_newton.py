@@ -20,11 +20,13 @@ from boxopt_jax._core import stopping
 from boxopt_jax._core.problem import Counts, FlatBox, Point, Problem
 from boxopt_jax._core.run import Routine, Run, Stage
 from boxopt_jax._core.trees import largest, select, when
-from boxopt_jax._methods.auto.truncated_newton import Search, backtrack
-from boxopt_jax._numerics import band_quadratic, multilevel, sparsity
-from boxopt_jax._numerics.dense import one_by_one
-from boxopt_jax._numerics.progress import Records
-from boxopt_jax._numerics.sparsity import Pattern
+from boxopt_jax._linalg import multilevel, sparsity
+from boxopt_jax._linalg.dense import one_by_one
+from boxopt_jax._linalg.sparsity import Pattern
+from boxopt_jax._methods.auto.truncated_newton import line_search
+from boxopt_jax._numerics.searches.backtracking import Search
+from boxopt_jax._numerics.searches.progress import Records
+from boxopt_jax._numerics.steps import band_quadratic
 
 _FIRST_LOOK = 120  # evaluations and products: by then the look adds under 3% to the cost
 _ITERATIONS, _FACTORS = 10, 30  # that a typical solve takes
@@ -37,8 +39,9 @@ _ACCURATE = 0.02  # a model is trusted if it missed the reduction by less than t
 _DAMPING = 4  # the factor by which it moves; it falls by the cube after a trusted step
 _GROWTH = 10  # of the step where the Hessian is indefinite, so that the shift sets no length
 _FAST = 0.2  # the share of f that a fast step removes, as in Fletcher and Xu
-_DETOUR = 3  # slow Gauss-Newton steps before the Hessian is tried
+_SLOW_STEPS = 3  # slow Gauss-Newton steps before the Hessian is tried
 _WITHOUT, _LOOK, _WITH = range(3)  # the turns of the last stage
+_OVERSHOOT = 4  # rounding errors beyond a bound, so that no variable is left short of it
 _COUPLING = 1e-3  # the share of its row's size that scales a variable with no diagonal
 
 
@@ -163,7 +166,7 @@ class WithBand(Stage[Both]):
             start=band_quadratic.Start.cold(problem.size, problem.dtype),
             radius=jnp.asarray(jnp.inf, problem.dtype),
             trusted=jnp.asarray(problem.objective.is_quadratic),
-            gauss_newton=jnp.int32(_DETOUR),
+            gauss_newton=jnp.int32(_SLOW_STEPS),
             records=Records.start(run.point.value),
         )
         return Both(self.stage and self.stage.init(problem, run), guess, _turn(problem, run, guess))
@@ -210,9 +213,8 @@ def _step(problem: Problem, run: Run, guess: Guess) -> tuple[Run, Guess]:
     here = run.point
     solution, pattern, counts = _propose(problem, here, run.counts, guess)
     share = jnp.where(solution.is_indefinite, guess.radius / largest(solution.step), 1)
-    # A little further, so that rounding cannot leave a variable short of its bound.
-    direction = solution.step * jnp.fmin(share, 1) * (1 + 4 * jnp.finfo(problem.dtype).eps)
-    found = backtrack(problem.paused(solution.fits), here, counts, direction, jnp.int32(0))
+    direction = solution.step * jnp.fmin(share, 1) * (1 + _OVERSHOOT * jnp.finfo(problem.dtype).eps)
+    found = line_search(problem.paused(solution.fits), here, counts, direction)
     run = run._replace(counts=found.counts).advance(found.point, found.accepted)
 
     records = guess.records.update(run.point.value, run.optimality(problem))
@@ -239,10 +241,10 @@ def _learn(
     left = guess.gauss_newton
     leaves_hessian = (left == 0) & solution.is_indefinite & _has_squares(problem)
     renewed = leaves_hessian | ((left > 0) & (gain >= _FAST * size))
-    left = jnp.where(renewed, _DETOUR, jnp.maximum(left - 1, 0))
+    left = jnp.where(renewed, _SLOW_STEPS, jnp.maximum(left - 1, 0))
     # In a curved valley one retreat from a true Newton step is usual, and calls for no damping.
     usual = jnp.where(band_quadratic.is_shift(start.shift), 1, 2)
-    too_long = found.accepted & (found.number > usual) & ~leaves_hessian
+    too_long = found.accepted & (found.trials > usual) & ~leaves_hessian
     start = start._replace(
         barrier=jnp.where(found.accepted, start.barrier, 0),
         damping=jnp.where(too_long, higher, lower),

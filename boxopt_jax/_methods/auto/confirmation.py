@@ -11,7 +11,7 @@ from boxopt_jax._core.run import Run
 from boxopt_jax._core.status import Status
 from boxopt_jax._core.trees import dot
 from boxopt_jax._methods.auto import second_order
-from boxopt_jax._numerics.newton_step import judge
+from boxopt_jax._numerics.steps.newton_step import judge
 
 
 class Outcome(NamedTuple):
@@ -45,7 +45,7 @@ def conclude(problem: Problem, run: Run, outcome: Outcome) -> Run:
 
     passed = wanted & (tested.status == Status.CONVERGED)
     run = run._replace(counts=tested.counts)
-    site = second_order.Site.of(problem, run)
-    finding = second_order.search(problem.paused(passed), run, site, outcome.scale)
+    around = second_order.Neighbourhood.of(problem, run)
+    finding = second_order.search(problem.paused(passed), run, around, outcome.scale)
     run = finding.resume(run, outcome.moved).end(Status.CONVERGED, passed & finding.is_final)
     return run.end(Status.STALLED, outcome.stalled & ~passed)

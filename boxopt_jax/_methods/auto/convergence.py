@@ -12,12 +12,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from boxopt_jax._core import stopping
-from boxopt_jax._core.problem import Outline, Setting
+from boxopt_jax._core.problem import Outline, Point, Setting
 from boxopt_jax._core.run import Run
-from boxopt_jax._core.trees import dot, largest, when
+from boxopt_jax._core.trees import dot, largest, select, when
+from boxopt_jax._linalg import dense
 from boxopt_jax._methods.auto.model import Model, Step
-from boxopt_jax._methods.auto.second_order import Finding, Site
-from boxopt_jax._numerics import box_quadratic, dense
+from boxopt_jax._methods.auto.second_order import Finding, Neighbourhood
+from boxopt_jax._numerics.steps import box_quadratic
 
 # A contraction is the reduction that a step predicts, over that of the step before. At a singular
 # minimum a Hessian that is used again gives at least 1/16, and Gauss-Newton steps may give as much
@@ -30,11 +31,12 @@ _OFFSET = (2e-6, 1e-4)
 _SHORT = (1e-5, 3e-3)  # the same over a variable's size, since a constant residual inflates those
 _ENDGAME = 1e-4  # a run is near its end once a step predicts less than this share of f
 _PATIENCE = 3  # slow Gauss-Newton steps there; Newton would finish in about as many
-_CREEPING = 0.03  # further out, steps that gain less than this share of f follow a curved valley
+_SMALL_GAIN = 0.03  # further out, steps that gain less than this share of f follow a curved valley
 # After so many Newton does better, and its run may be running away. After so many more, that has
 # no end to wait for.
-_CREEPS, _ENDLESS = 25, 1000
-_GROWN = 10  # times its start, for a variable to count as running away
+_MANY_SMALL_GAINS, _ENDLESS = 25, 1000
+_GROWN = 2  # what such steps must multiply a variable by, for it to count as running away
+_FINITE = 100  # times its start, within which one counts as staying
 _NEARBY = 1e-3  # a Hessian holds for the points within this share of each variable's size
 _VANISHING = 0.01  # a tiny step that removes this share of f leaves only rounding errors
 _HIDDEN = 16  # rounding errors that a sum of terms may hold
@@ -69,7 +71,8 @@ class Progress(NamedTuple):
 
     last_reduction: Array  # predicted for the last accepted step; infinite after a new Hessian
     slow: Array  # steps that converged slowly
-    creeps: Array
+    small_gains: Array  # steps that predicted less than `_SMALL_GAIN`
+    outset: tuple[Array, Array]  # x and f, where the last step with a large gain began
     refining: Array  # whether the point is a minimum, and the step only adds digits to a tiny f
     hidden: Array  # whether the step is undamped, and rounding hides all that it can gain
     stalled: Array  # whether rounding has stopped all progress
@@ -77,10 +80,11 @@ class Progress(NamedTuple):
     diverging: Array
 
     @classmethod
-    def start(cls, setting: Setting) -> "Progress":
+    def start(cls, point: Point) -> "Progress":
         """Before any step."""
         zero, no = jnp.int32(0), jnp.asarray(False)
-        return cls(jnp.asarray(jnp.inf, setting.dtype), zero, zero, no, no, no, no, no)
+        outset, last = (point.x, point.value), jnp.asarray(jnp.inf, point.value.dtype)
+        return cls(last, zero, zero, outset, no, no, no, no, no)
 
 
 def verdict(
@@ -95,10 +99,11 @@ def verdict(
     contracts &= reduction <= rate * progress.last_reduction
     is_near = reduction <= _ENDGAME * value
     slow = progress.slow + (is_near & has_moved & ~contracts)
-    creeps = progress.creeps + (reduction <= _CREEPING * value)
-    gains = (reduction > 0) & (slow < _PATIENCE) & (creeps < _CREEPS)
+    is_small_gain = reduction <= _SMALL_GAIN * value
+    small_gains = progress.small_gains + is_small_gain
+    gains = (reduction > 0) & (slow < _PATIENCE) & (small_gains < _MANY_SMALL_GAINS)
     serves = ~evidence.failed & jnp.where(exact, ~has_moved | contracts, gains)
-    progress = progress._replace(slow=slow, creeps=creeps)
+    progress = progress._replace(slow=slow, small_gains=small_gains)
     if setting.limits.tol is not None:  # the engine tests for success
         return _first((evidence.stuck, Verdict.DOUBTFUL), (~serves, Verdict.HESSIAN)), progress
 
@@ -114,7 +119,15 @@ def verdict(
         is_noise |= evidence.failed & evidence.usable
         stalled = evidence.stuck | (decisive & hidden & is_noise)
         singular = exact & decisive & step.is_shaped_by_damping
-        runs_away = (creeps >= _CREEPS) & _runs_away(setting, run, model)
+        outset = select(is_small_gain, progress.outset, (run.point.x, run.point.value))
+        progress = progress._replace(outset=outset)
+        # A valley may be long and yet have an end. So a run that still moves is given up only once
+        # its terms dwarf all that it has gained since the start.
+        level = jnp.where(small_gains >= _ENDLESS, run.first_value, outset[1])
+        level = jnp.where(stalled, outset[1], level)
+        runs_away = (small_gains >= _MANY_SMALL_GAINS) & _runs_away(
+            setting, run, model, outset[0], level
+        )
         near = _NEARBY * jnp.maximum(sizes, run.reach) + setting.eps * jnp.abs(model.formed_at)
         holds = linear | jnp.all(jnp.abs(run.point.x - model.formed_at) <= near)
         # A Hessian from the wall of a steep valley hides the slope of its floor. So the run must
@@ -132,8 +145,8 @@ def verdict(
     refining = regular & strict & ~exact & ~is_near
     refining &= jnp.any(run.point.x + step.move != run.point.x)
     refined = progress.refining & (stationary | ~evidence.accepted)
-    # Towards a singular zero of f, steps could creep on long after its last digit has gone.
-    endless = creeps >= _ENDLESS
+    # Towards a singular zero of f, steps could go on long after its last digit has gone.
+    endless = small_gains >= _ENDLESS
     vanished = endless & (value <= setting.eps**2 * run.fall)
     return _first(
         (refining, Verdict.STEP),
@@ -141,8 +154,12 @@ def verdict(
         (diverging & endless, Verdict.DIVERGED),
         (stationary | stalled | singular, Verdict.DOUBTFUL),
         (negligible | ~serves, Verdict.HESSIAN),
-    ), Progress(
-        progress.last_reduction, slow, creeps, refining, hidden, stalled, stationary, diverging
+    ), progress._replace(
+        refining=refining,
+        hidden=hidden,
+        stalled=stalled,
+        stationary=stationary,
+        diverging=diverging,
     )
 
 
@@ -171,17 +188,16 @@ def _is_strict(setting: Setting, run: Run, model: Model, exact: Array) -> Array:
     every direction that they explore. So each of those variables must also have moved.
     """
     norms = model.norms
-    site = Site.of(setting, run, norms)
-    explored = exact | jnp.all(~site.movable | (site.free & (run.reach > 0)))
-    is_visible = (norms * site.longest) ** 2 > setting.noise(run.point.value)
+    around = Neighbourhood.of(setting, run, norms)
+    explored = exact | jnp.all(~around.movable | (around.free & (run.reach > 0)))
+    is_visible = (norms * around.longest) ** 2 > setting.noise(run.point.value)
     scale = jnp.where(is_visible, lax.rsqrt(model.diagonal), 0)
     shift = -box_quadratic.first_shift(setting.eps)
-    matrix = dense.restrict(model.matrix(setting), site.movable, scale, shift)
-    return explored & dense.solve_definite(matrix, jnp.ones_like(scale))[1]
+    return explored & dense.is_definite(model.matrix(setting), around.movable, scale, shift)
 
 
-def _runs_away(setting: Setting, run: Run, model: Model) -> Array:
-    """Whether some variables have grown until terms that cancel dwarf all that the run has gained.
+def _runs_away(setting: Setting, run: Run, model: Model, outset: Array, level: Array) -> Array:
+    """Whether variables have grown from `outset` until terms that cancel dwarf f and its `level`.
 
     So c + a·xᵐ nears a logarithm, as a, c → ∓∞ and m → 0. Rounding then hides the slope along
     a variable that stays finite, as m does.
@@ -189,9 +205,9 @@ def _runs_away(setting: Setting, run: Run, model: Model) -> Array:
     assert run.travel is not None
     x, start, share = jnp.abs(run.point.x), run.travel.start, setting.eps**0.5
     value, terms = jnp.abs(run.point.value), (model.norms * jnp.maximum(x, run.reach)) ** 2
-    huge = setting.box.is_interior(run.point.x) & (share * terms > run.fall + value)
-    grown, stays = x > _GROWN * jnp.abs(start), x < _GROWN**2 * setting.box.unit(start)
-    return jnp.any(huge & grown) & jnp.any(huge & stays) & (value > share * run.fall)
+    huge = setting.box.is_interior(run.point.x) & (share * terms > level - run.point.value + value)
+    grown, stays = x > _GROWN * jnp.abs(outset), x < _FINITE * setting.box.unit(start)
+    return jnp.any(huge & grown) & jnp.any(huge & stays)
 
 
 def passes_probe(

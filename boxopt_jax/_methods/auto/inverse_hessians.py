@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from boxopt_jax._core.trees import sums
-from boxopt_jax._numerics.limited_memory import Pairs
+from boxopt_jax._numerics.limited_memory.pairs import Pairs
 
 _SPREAD = 4.0  # the deviation of ln(curvature) if curvatures lie evenly over six decades
 

@@ -13,8 +13,8 @@ from jax import Array, lax
 from boxopt_jax._core.problem import FlatBox, Point, Setting
 from boxopt_jax._core.trees import largest, sums
 from boxopt_jax._methods.auto.curvature import units
-from boxopt_jax._numerics import box_quadratic
-from boxopt_jax._numerics.progress import newton_decrease, retreat
+from boxopt_jax._numerics.searches.progress import newton_decrease, retreat
+from boxopt_jax._numerics.steps import box_quadratic
 
 # η and the two thresholds of Nocedal and Wright, Numerical Optimization, Algorithm 4.1.
 SUFFICIENT, POOR, GOOD = 1e-4, 0.25, 0.75

@@ -21,7 +21,7 @@ from boxopt_jax._methods.auto.convergence import Evidence, Progress, Verdict
 from boxopt_jax._methods.auto.correction import Correction
 from boxopt_jax._methods.auto.model import Model, Step, Trial, updated_damping
 from boxopt_jax._methods.auto.obstacles import Obstacle
-from boxopt_jax._numerics.progress import Records
+from boxopt_jax._numerics.searches.progress import Records
 
 _FIRST_DAMPING = 1e-3  # Marquardt's own; a rough start should not get the full step
 # Where a Gauss-Newton step predicts this share of f, the model is too rough to put a variable on
@@ -128,7 +128,7 @@ class DampedNewton(Stage[Memory]):
             on_trial=no,
             interior=no,
             rejections=jnp.int32(0),
-            progress=Progress.start(problem),
+            progress=Progress.start(point),
             exact=exact,
         )
 
@@ -176,25 +176,25 @@ class DampedNewton(Stage[Memory]):
 
         judged = memory.on_trial & ~correcting
         accepted, rejected = judged & trial.accepted, judged & ~trial.accepted
-        at_wall = rejected & ~memory.interior & trial.has_jumped_at_bound(setting, here)
-        futile = memory.rejections >= jnp.where(is_exact, _REJECTIONS, _GAUSS_NEWTON_REJECTIONS)
+        jumped = rejected & ~memory.interior & trial.has_jumped_at_bound(setting, here)
+        exhausted = memory.rejections >= jnp.where(is_exact, _REJECTIONS, _GAUSS_NEWTON_REJECTIONS)
         if exact is not None:  # no shorter step can succeed where rounding has stopped this one
             unmoved = jnp.all(trial.point.x == here.x)
             unmoved &= (step.predicted_reduction > 0) | (step.damping > 1 / setting.eps)
-            futile |= is_exact & (unmoved | (memory.progress.hidden & trial.point.usable))
-        adapts = accepted | (rejected & ~(at_wall & is_exact))
+            exhausted |= is_exact & (unmoved | (memory.progress.hidden & trial.point.usable))
+        adapts = accepted | (rejected & ~(jumped & is_exact))
         damping = updated_damping(step, trial, memory.rejections, is_exact)
         last = jnp.where(memory.on_trial, memory.progress.last_reduction, jnp.inf)
         outcome = _Outcome(
             trial=trial,
             accepted=accepted,
             correcting=correcting,
-            failed=rejected & (is_chord | (futile & ~at_wall)),
-            stuck=rejected & is_exact & ~is_chord & futile & ~at_wall,
+            failed=rejected & (is_chord | (exhausted & ~jumped)),
+            stuck=rejected & is_exact & ~is_chord & exhausted & ~jumped,
             damping=jnp.where(adapts, damping, step.damping),
         )
         return outcome, memory._replace(
-            interior=(memory.interior & memory.on_trial) | at_wall,
+            interior=(memory.interior & memory.on_trial) | jumped,
             rejections=jnp.where(accepted | ~memory.on_trial, 0, memory.rejections + rejected),
             progress=memory.progress._replace(
                 last_reduction=jnp.where(accepted, step.predicted_reduction, last)
@@ -277,13 +277,13 @@ class DampedNewton(Stage[Memory]):
         exact, step = memory.exact, memory.step
         assert exact is not None
         norms = memory.model.norms
-        site = second_order.Site.of(problem, run, norms)
-        scale = second_order.jacobi(problem, run, norms, site.longest)
-        site = site._replace(free=site.free | (step.move != 0))
+        around = second_order.Neighbourhood.of(problem, run, norms)
+        scale = second_order.jacobi(problem, run, norms, around.longest)
+        around = around._replace(free=around.free | (step.move != 0))
         # A run that wanders in rounding noise finds lower points without end.
         record = jnp.where(exact.records.is_idle, exact.records.value, jnp.inf)
         finding = second_order.search(
-            problem, run, site, scale, _CONVERGING * exact.refined, record
+            problem, run, around, scale, _CONVERGING * exact.refined, record
         )
         predicted = -0.5 * dot(run.point.gradient, finding.step)
         passed = convergence.passes_probe(problem, run, memory.model, memory.progress, finding)

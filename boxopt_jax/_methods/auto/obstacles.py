@@ -14,7 +14,7 @@ from boxopt_jax._core.run import Run
 from boxopt_jax._core.status import Status
 from boxopt_jax._core.trees import select
 
-# Trials. A run that keeps meeting an obstacle creeps along its edge, and would do so without end.
+# Trials. A run that keeps meeting an obstacle moves along its edge, and would do so without end.
 _PATIENCE = 200
 
 

@@ -3,7 +3,7 @@
 A quadratic needs no line search and no values, only products with its Hessian. Each step is
 projected, so many bounds are met at once, and the Polak-Ribière rule keeps what the direction
 has learned while variables are fixed and freed. One iteration is a sweep of such steps, checked
-by one evaluation.
+by one evaluation. With projections the method is a nonlinear one, and no rule of the linear loop.
 """
 
 import dataclasses
@@ -17,11 +17,12 @@ from boxopt_jax._core import stopping
 from boxopt_jax._core.problem import Counts, Problem
 from boxopt_jax._core.run import Run, Stage
 from boxopt_jax._core.trees import largest, sums
-from boxopt_jax._numerics.equilibration import PROBES, equilibrate
-from boxopt_jax._numerics.progress import Records, decrease
+from boxopt_jax._linalg.equilibration import PROBES, equilibrate
+from boxopt_jax._numerics.searches.progress import Records, decrease
 
 _SWEEP = 60  # products between two evaluations
 _PATIENCE = 5  # sweeps that set no record
+_MARGIN = 0.9  # of `tol`, since the updated gradient drifts from the true one
 _GROWTH = 4.0  # of the step, along a direction of no positive curvature
 
 
@@ -105,7 +106,7 @@ def _sweep(
     def descend(x: Array, gradient: Array, earlier: Array) -> tuple[Array, ...]:
         free = jnp.where(box.is_held(x, gradient), 0, gradient)
         descent = preconditioner * free
-        unmet = jnp.abs(free) > (0 if tol is None else 0.9 * tol)
+        unmet = jnp.abs(free) > (0 if tol is None else _MARGIN * tol)
         return descent, *sums(descent * gradient, descent * earlier, unmet.astype(x.dtype))
 
     def advance(state: _Sweep) -> _Sweep:

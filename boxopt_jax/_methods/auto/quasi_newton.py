@@ -16,15 +16,19 @@ from boxopt_jax._core.run import Evaluation, Evaluator, Routine, Run, Stage
 from boxopt_jax._core.trees import sums, when
 from boxopt_jax._methods.auto import curvature as evaluate
 from boxopt_jax._methods.auto.inverse_hessians import Dense, Inverse, Pair
-from boxopt_jax._numerics.compact import first_scale
-from boxopt_jax._numerics.limited_memory import Pairs
-from boxopt_jax._numerics.progress import decrease_from, retreat
+from boxopt_jax._numerics.limited_memory.compact import first_scale
+from boxopt_jax._numerics.limited_memory.pairs import Pairs
+from boxopt_jax._numerics.searches.progress import ARMIJO, decrease_from, retreat
 
-_ARMIJO = 1e-4
 _REJECTIONS = 12  # in a row, before the search has failed
 _QUADRATIC = 1e-4  # f was quadratic if the slopes predicted its change to within this share
 _RELAPSE = 10  # a step on which it was not undoes this many on which it was
 _REVIEW = 250  # evaluations between two looks at the scales of the variables
+_CAUTION = (
+    1e-6  # a pair needs sᵀy above this share of −gᵀs, or its update would be all but singular
+)
+_NEAR = (1.5e-4, 1e-3)  # a relative step from which Newton needs one or two; double, single
+_VANISHED = 0.1  # a variable keeps this share of the largest size that it has had
 _GROWTH = 4.0  # of the step, where the slope did not flatten
 
 
@@ -35,7 +39,7 @@ class Search(NamedTuple):
     direction: Array
     length: Array
     rejections: Array
-    calm: Array  # grows while f behaves like a quadratic along the steps
+    quadratic_steps: Array  # grows while f behaves like a quadratic along the steps
 
 
 @dataclasses.dataclass(frozen=True)
@@ -91,17 +95,17 @@ class QuasiNewton(Stage[Search]):
         step = trial.x - here.x
         # Only the variables that moved show their curvature.
         change = jnp.where(step == 0, 0, trial.gradient - here.gradient)
-        slope, bend, squared, taken, planned = sums(
+        slope, s_dot_y, squared, taken, planned = sums(
             here.gradient * step, change * step, change**2, step**2, memory.direction**2
         )
-        gain = decrease_from(problem, here.value, trial.value, -slope - 0.5 * bend)
-        accepted = (slope < 0) & (gain >= -_ARMIJO * slope)
+        gain = decrease_from(problem, here.value, trial.value, -slope - 0.5 * s_dot_y)
+        accepted = (slope < 0) & (gain >= -ARMIJO * slope)
         run = run._replace(counts=counts).advance(trial, accepted)
 
-        convex = (bend > -1e-6 * slope) & (squared > 0) & (squared < jnp.inf)
+        convex = (s_dot_y > -_CAUTION * slope) & (squared > 0) & (squared < jnp.inf)
         curvature, product = self.inverse.update(
             memory.curvature,
-            Pair(step, change, bend),
+            Pair(step, change, s_dot_y),
             accepted & convex,
             _free_gradient(problem, run),
         )
@@ -114,19 +118,21 @@ class QuasiNewton(Stage[Search]):
         rejections = jnp.where(accepted, 0, memory.rejections + 1)
         finished = (rejections > _REJECTIONS) | (counts.nfev >= self.budget)
         finished |= ~accepted & (jnp.abs(slope) <= problem.eps * problem.noise(here.value))
-        calm = memory.calm
+        quadratic_steps = memory.quadratic_steps
         if self.patience is not None:
-            quadratic = jnp.abs(gain + slope + 0.5 * bend) <= _QUADRATIC * jnp.abs(slope)
-            calm = jnp.maximum(calm + jnp.where(quadratic, 1, -_RELAPSE), 0)
+            quadratic = jnp.abs(gain + slope + 0.5 * s_dot_y) <= _QUADRATIC * jnp.abs(slope)
+            quadratic_steps = jnp.maximum(quadratic_steps + jnp.where(quadratic, 1, -_RELAPSE), 0)
             due, no = counts.nfev % _REVIEW == 0, jnp.asarray(False)
             uneven = when(due, lambda _: self.inverse.is_badly_scaled(curvature), no)
-            finished |= (calm >= self.patience) | uneven
+            finished |= (quadratic_steps >= self.patience) | uneven
         if run.travel is not None:
             # The default test needs a Newton step, so hand over once one or two will do.
-            size = jnp.maximum(stopping.sizes(problem, run), 0.1 * run.reach)
-            near = jnp.abs(length * direction) <= problem.by_precision(1.5e-4, 1e-3) * size
+            size = jnp.maximum(stopping.sizes(problem, run), _VANISHED * run.reach)
+            near = jnp.abs(length * direction) <= problem.by_precision(*_NEAR) * size
             finished |= jnp.all(near) & (curvature.count > 0)
-        return run.hand_over(finished), Search(curvature, direction, length, rejections, calm)
+        return run.hand_over(finished), Search(
+            curvature, direction, length, rejections, quadratic_steps
+        )
 
 
 def _downhill(problem: Setting, run: Run, product: Array) -> Array:

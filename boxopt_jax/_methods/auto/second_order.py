@@ -1,4 +1,4 @@
-"""Real steps from a point that looks final, along the directions that a Hessian cannot vouch for.
+"""Real steps from a point that looks final, along the directions that a Hessian cannot settle.
 
 They are the Newton step from the objective's own products, and the flattest or most concave
 direction that stays inside the box.
@@ -13,7 +13,7 @@ from boxopt_jax._core import stopping
 from boxopt_jax._core.problem import Counts, Point, Problem, Setting
 from boxopt_jax._core.run import Run
 from boxopt_jax._core.trees import dot, largest, scrambled, select, sums, uneven
-from boxopt_jax._numerics import flat_directions
+from boxopt_jax._numerics.steps import flat_directions
 
 _ROUNDS = 4  # each holds the variables that the last direction would push furthest out of the box
 _SHORTER = 8.0  # from one trial to the next; a dip that ends at t is deepest near 0.7 t
@@ -26,11 +26,12 @@ _LOCAL = 0.1  # the longest step, as such a share, to take on the model's word
 # A slope that is a few rounding errors may vanish by chance, but hardly ever falls to a quarter.
 _PART, _LEEWAY = 0.75, 0.08
 _QUADRATIC = 0.05  # f is a parabola along a step if the slopes give its change to within this
+_SWEEPS = 8  # rounding delays conjugate gradients on an ill-conditioned matrix by several times n
 _PRODUCTS = 50  # for one direction without a matrix, so that a large problem pays a fixed price
 
 
-class Site(NamedTuple):
-    """The surroundings of the point, with one entry for each variable."""
+class Neighbourhood(NamedTuple):
+    """The moves to try around the point, with one entry for each variable."""
 
     longest: Array  # move to try; it errs on the long side, since trials shrink
     near: Array  # the tiny move
@@ -38,7 +39,7 @@ class Site(NamedTuple):
     movable: Array  # free, or held by a slope too small for f to show
 
     @classmethod
-    def of(cls, problem: Setting, run: Run, norms: Array | None = None) -> "Site":
+    def of(cls, problem: Setting, run: Run, norms: Array | None = None) -> "Neighbourhood":
         """With the roots of the Hessian's diagonal, if they are known."""
         point, box = run.point, problem.box
         longest = jnp.minimum(jnp.maximum(box.unit(point.x), run.reach), box.upper - box.lower)
@@ -88,7 +89,7 @@ class _Round(NamedTuple):
 def search(
     problem: Problem,
     run: Run,
-    site: Site,
+    around: Neighbourhood,
     scale: Array,
     to_beat: Array | None = None,
     record: Any = jnp.inf,
@@ -99,28 +100,27 @@ def search(
     and is taken even where rounding hides its effect on f.
     """
     point, n, with_newton = run.point, problem.size, to_beat is not None
-    near = site.near
+    near = around.near
     inward = 1 * (point.x - problem.box.lower <= near) - 1 * (problem.box.upper - point.x <= near)
     signs = jnp.where(inward == 0, jnp.where(scrambled(n), 1, -1), inward)
     arbitrary = signs * (1 - 0.5 * uneven(n, problem.dtype))
     tiny, coarse = (stopping.tiny_step(problem, run, stalled) for stalled in (False, True))
-    # Rounding delays conjugate gradients on an ill-conditioned matrix by several times n.
-    limit = min(8 * n, 2 * n + 2 * _PRODUCTS) if with_newton else _PRODUCTS
+    limit = min(_SWEEPS * n, 2 * n + 2 * _PRODUCTS) if with_newton else _PRODUCTS
 
     def one_round(state: _Round) -> _Round:
         newton, finding = with_newton & (state.number == 0), state.finding
         own, product = jnp.where(state.variables, scale, 0), problem.curvature(point)
         rhs = jnp.where(state.variables, jnp.where(newton, own * point.gradient, -arbitrary), 0)
-        system = flat_directions.System(lambda v: own * product(own * v), rhs, site.longest / own)
+        system = flat_directions.System(lambda v: own * product(own * v), rhs, around.longest / own)
         solution = flat_directions.solve(problem, system, ~newton, limit, finding.counts)
 
         step = own * solution.step
         predicted = -0.5 * dot(point.gradient, step)
         is_step = newton & (~solution.is_concave | (predicted > problem.noise(point.value)))
         direction = jnp.where(solution.is_concave & ~is_step, own * solution.direction, step)
-        extent = _extent(direction, site.longest)
+        extent = _extent(direction, around.longest)
         # The model speaks only for moves as long as the variables themselves.
-        promised = jnp.fmin(solution.reduction, 2 * predicted / _extent(step, site.longest))
+        promised = jnp.fmin(solution.reduction, 2 * predicted / _extent(step, around.longest))
         promised = jnp.where(is_step & (extent > 1), promised, solution.reduction)
         trusted = is_step & (predicted < (0 if to_beat is None else to_beat))
         is_part = trusted & (extent > _LOCAL)
@@ -132,7 +132,9 @@ def search(
             is_part=is_part,
             record=record,
         )
-        lower, is_lower, counts = _descend(problem, run, line, site.longest, tiny, solution.counts)
+        lower, is_lower, counts = _descend(
+            problem, run, line, around.longest, tiny, solution.counts
+        )
 
         leaning = jnp.where(state.variables & ~newton, inward * direction / own, 0)
         leaning *= jnp.where(jnp.sum(leaning) < 0, -1, 1)
@@ -146,13 +148,13 @@ def search(
             reduction=jnp.where(newton, promised, finding.reduction),
             counts=counts,
         )
-        variables = jnp.where(newton, site.movable, state.variables & (leaning > 0.5 * worst))
+        variables = jnp.where(newton, around.movable, state.variables & (leaning > 0.5 * worst))
         return _Round(finding, variables, state.number + 1, again & problem.affords(counts))
 
     no, zero = jnp.asarray(False), jnp.zeros_like(point.x)
     first = _Round(
         finding=Finding(point, no, no, zero, jnp.zeros_like(point.value), run.counts),
-        variables=site.free if with_newton else site.movable,
+        variables=around.free if with_newton else around.movable,
         number=jnp.int32(not with_newton),
         unfinished=problem.affords(run.counts),
     )
@@ -167,7 +169,7 @@ class _Line(NamedTuple):
     direction: Array  # the longest step
     ways: Array  # two to go backwards as well
     trusted: Array  # whether that step need only not raise f
-    is_part: Array  # of a Newton step, so that the slopes must vouch for it
+    is_part: Array  # of a Newton step, so that the slopes must confirm it
     record: Array  # only a lower value counts
 
 
@@ -194,8 +196,8 @@ def _descend(
         trial, counts = problem.evaluate(start.x + state.length * line.direction, state.counts)
         is_lower, is_level = _compare(problem, run, trial, jnp.abs(state.length) * extent)
         before, after = sums(*(point.gradient * (trial.x - start.x) for point in (start, trial)))
-        vouched = ~line.is_part | (jnp.abs(after - (1 - _PART) * before) < -_LEEWAY * before)
-        is_lower |= line.trusted & vouched & (state.length == 1) & (trial.value <= ceiling)
+        confirmed = ~line.is_part | (jnp.abs(after - (1 - _PART) * before) < -_LEEWAY * before)
+        is_lower |= line.trusted & confirmed & (state.length == 1) & (trial.value <= ceiling)
         is_lower &= trial.value < line.record
         is_over = is_level | (jnp.abs(state.length) <= _SHORTER * shortest)
         length = jnp.where(is_over, -1, state.length / _SHORTER)

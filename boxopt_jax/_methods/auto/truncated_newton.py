@@ -2,24 +2,29 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from boxopt_jax._core.problem import Counts, FlatBox, Point, Problem
 from boxopt_jax._core.run import Run, Stage
-from boxopt_jax._core.trees import dot, largest, select
+from boxopt_jax._core.trees import dot, largest
+from boxopt_jax._linalg import conjugate_gradients as cg
+from boxopt_jax._linalg.equilibration import PROBES, equilibrate
 from boxopt_jax._methods.auto import confirmation
 from boxopt_jax._methods.auto.obstacles import Obstacle
-from boxopt_jax._numerics import conjugate_gradients as cg
-from boxopt_jax._numerics.equilibration import PROBES, equilibrate
-from boxopt_jax._numerics.progress import Records, newton_decrease, retreat
+from boxopt_jax._numerics.searches.backtracking import Search, backtrack
+from boxopt_jax._numerics.searches.progress import Records, retreat
 
-_ARMIJO = 1e-4
-_TRIALS = 40
-_TIGHT = 1e-3  # the least forcing term while all goes well
-_WALLS = 30  # restarts at a bound in one solve: more bounds than that are met by projection
+_TRIALS = 40  # each at least halves the step, so that the last is below 10⁻¹² of the first
+# The forcing term (Eisenstat and Walker, 1996): its first value, and its range while all goes well.
+_FIRST_FORCING, _TIGHT, _LOOSE = 0.1, 1e-3, 0.3
+_TIGHTENING = 0.1  # its factor after a step that did not
+_GROWTH = 4  # of the radius over a whole step; over a shortened one it is half of that
+_OVERSHOOT = 8  # rounding errors beyond a bound, so that no variable is left short of it
+_SWEEPS = 5  # rounding delays conjugate gradients by several times n
+_RESTARTS = 30  # restarts at a bound in one solve: more bounds than that are met by projection
 _RESCALE = 4 * PROBES  # products between two estimates of the scaling
 
 
@@ -35,23 +40,21 @@ class Region(NamedTuple):
     records: Records
 
 
-class _Inner(NamedTuple):
-    iterate: cg.Iterate
+class _Face(NamedTuple):
+    """What conjugate gradients note."""
+
     free: Array
-    walls: Array  # times that a bound was met
-    counts: Counts
-    cut: Array  # whether the region's edge ended it, or too many bounds did
-    unfinished: Array
+    restarts: Array  # times that a bound was met
 
 
-class Search(NamedTuple):
-    point: Point
-    counts: Counts
-    length: Array
-    number: Array
-    accepted: Array
-    blocked: Array  # whether a trial was unusable
+class _Trials(NamedTuple):
+    """What the line search notes."""
+
     obstacle: Obstacle
+    blocked: Array  # whether one was unusable
+
+    def note(self, problem: Problem, raw: Point, screened: Point) -> "_Trials":
+        return _Trials(self.obstacle.note(problem, raw, screened), self.blocked | ~screened.usable)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,7 +67,7 @@ class TruncatedNewton(Stage[Region]):
         return 2
 
     def init(self, problem: Problem, run: Run) -> Region:
-        x, forcing = run.point.x, jnp.asarray(0.1, problem.dtype)
+        x, forcing = run.point.x, jnp.asarray(_FIRST_FORCING, problem.dtype)
         radius = jnp.maximum(1, largest(x))
         return Region(
             scale=jnp.ones_like(x),
@@ -90,46 +93,49 @@ class TruncatedNewton(Stage[Region]):
 
         gradient = jnp.where(free, here.gradient, 0)
         inner = _direction(problem, product, here, counts, region)
-        direction = inner.iterate.step
-        search = backtrack(problem, here, inner.counts, direction, region.meetings)
+        direction, face, counts = inner.step, inner.notes, counts.add(products=inner.products)
+        none = _Trials(Obstacle.none(here)._replace(meetings=region.meetings), jnp.asarray(False))
+        search = line_search(problem, here, counts, direction, none)
+        obstacle, blocked = search.notes
         run = run._replace(counts=search.counts).advance(search.point, search.accepted)
 
-        whole = search.accepted & (search.number == 1)
+        whole = search.accepted & (search.trials == 1)
         taken = search.length * largest(direction / scale)
-        radius = jnp.where(whole, jnp.maximum(region.radius, 4 * taken), 2 * taken)
+        radius = jnp.where(whole, jnp.maximum(region.radius, _GROWTH * taken), _GROWTH / 2 * taken)
         # Eisenstat and Walker: solve as well as the model turned out to predict the gradient.
-        missed = scale * jnp.where(inner.free, run.point.gradient - inner.iterate.residual, 0)
+        missed = scale * jnp.where(face.free, run.point.gradient - inner.residual, 0)
         forcing = jnp.sqrt(dot(missed, missed) / dot(scale**2 * gradient, gradient))
-        forcing = jnp.clip(jnp.nan_to_num(forcing), _TIGHT, 0.3)
+        forcing = jnp.clip(jnp.nan_to_num(forcing), _TIGHT, _LOOSE)
         # A rough direction may lead into a wall of NaN, or nowhere, where the true one does not.
-        troubled = search.blocked | ~search.accepted | (region.records.idle > 1)
-        forcing = jnp.where(troubled, jnp.clip(0.1 * region.forcing, _TIGHT**2, _TIGHT), forcing)
-        # If the true one leads there too, the slope itself may not.
-        forcing = jnp.where(search.blocked & (region.forcing <= _TIGHT**2), 1, forcing)
-        wider = jnp.minimum(
-            4 * region.radius, 4 * largest(jnp.maximum(jnp.abs(here.x), jnp.abs(direction)) / scale)
+        tighten = blocked | ~search.accepted | (region.records.idle > 1)
+        forcing = jnp.where(
+            tighten, jnp.clip(_TIGHTENING * region.forcing, _TIGHT**2, _TIGHT), forcing
         )
-        radius = jnp.where(search.blocked | ~search.accepted, wider, radius)
+        # If the true one leads there too, the slope itself may not.
+        forcing = jnp.where(blocked & (region.forcing <= _TIGHT**2), 1, forcing)
+        size = largest(jnp.maximum(jnp.abs(here.x), jnp.abs(direction)) / scale)
+        wider = _GROWTH * jnp.minimum(region.radius, size)
+        radius = jnp.where(blocked | ~search.accepted, wider, radius)
         bent = jnp.any(problem.box.project(here.x + direction) != here.x + direction)
         confined = jnp.where(
-            region.confined, (inner.walls > 0) & (inner.walls < _WALLS), bent & ~whole
+            region.confined, (face.restarts > 0) & (face.restarts < _RESTARTS), bent & ~whole
         )
         stuck = ~search.accepted & (region.forcing <= _TIGHT)
         records = region.records.update(run.point.value, run.optimality(problem))
         outcome = confirmation.Outcome(
             moved=search.accepted,
-            step=jnp.where(inner.cut, jnp.inf, direction),
+            step=jnp.where(inner.ended, jnp.inf, direction),
             scale=scale,
             in_noise=records.idle > 0,
             stalled=stuck | records.is_idle,
         )
         run = confirmation.conclude(problem, run, outcome)
-        run = search.obstacle.blame(problem, run)
+        run = obstacle.blame(problem, run)
         return run, region._replace(
             radius=radius,
             forcing=forcing,
             confined=confined,
-            meetings=search.obstacle.meetings,
+            meetings=obstacle.meetings,
             records=records,
         )
 
@@ -140,78 +146,51 @@ def _direction(
     point: Point,
     counts: Counts,
     region: Region,
-) -> _Inner:
+) -> cg.Iterate:
     """Steihaug's method, in a region that is a box.
 
     If confined, it holds each variable that meets a bound, and restarts (Conn, Gould and Toint,
-    1988).
+    1988). The region's edge ends it, and so do too many bounds.
     """
     preconditioner, extent = region.scale**2, region.radius * region.scale
     free = ~problem.box.is_held(point.x, point.gradient)
-    first = cg.start(jnp.where(free, point.gradient, 0), preconditioner)
-    # A little further, so that rounding cannot leave a variable short of its bound.
-    lower, upper = ((bound - point.x) * (1 + 8 * problem.eps) for bound in problem.box)
+    first = cg.start(jnp.where(free, point.gradient, 0), preconditioner, _Face(free, jnp.int32(0)))
+    lower, upper = ((bound - point.x) * (1 + _OVERSHOOT * problem.eps) for bound in problem.box)
     # A long solve with a poor scaling is cut short, so that the scaling can improve.
-    limit = counts.nhev + jnp.minimum(5 * problem.size, 2 * _RESCALE + 2 * counts.nhev)
+    limit = jnp.minimum(_SWEEPS * problem.size, 2 * _RESCALE + 2 * counts.nhev)
 
-    def advance(state: _Inner) -> _Inner:
-        iterate, counts = state.iterate, state.counts.add(products=1)
-        image = product(iterate.direction)
+    def goes_on(iterate: cg.Iterate) -> Array:
+        unsolved = iterate.energy > region.forcing**2 * first.energy
+        if problem.limits.tol is not None:
+            unsolved &= largest(iterate.residual) > 0.5 * problem.limits.tol
+        allowed = (iterate.products < limit) & problem.affords(counts, iterate.products + 2)
+        return allowed & (unsolved | (iterate.products == 0))
+
+    def rule(iterate: cg.Iterate, image: Array) -> tuple[cg.Iterate, Array, Array]:
         curvature = dot(iterate.direction, image)
         least = jnp.where(curvature > 0, iterate.energy / curvature, jnp.inf)
         room = extent - jnp.sign(iterate.direction) * iterate.step
-        walls = FlatBox(lower, upper).breakpoints(iterate.step, iterate.direction)
+        breakpoints = FlatBox(lower, upper).breakpoints(iterate.step, iterate.direction)
         edge = 1 / largest(iterate.direction / room)
-        wall = jnp.where(region.confined, jnp.min(walls), jnp.inf)
-        length, met = jnp.minimum(jnp.minimum(least, edge), wall), wall < jnp.minimum(least, edge)
-        free = state.free & ~(met & (walls <= wall))
-        # An infinite energy before the step makes the new direction the steepest.
+        bound = jnp.where(region.confined, jnp.min(breakpoints), jnp.inf)
+        length, met = jnp.minimum(jnp.minimum(least, edge), bound), bound < jnp.minimum(least, edge)
+        free, restarts = iterate.notes
+        face = _Face(free & ~(met & (breakpoints <= bound)), restarts + met)
         iterate = iterate._replace(
-            residual=jnp.where(free, iterate.residual, 0),
-            energy=jnp.where(met, jnp.inf, iterate.energy),
+            residual=jnp.where(face.free, iterate.residual, 0),
+            energy=jnp.where(met, jnp.inf, iterate.energy),  # which makes the next one the steepest
+            ended=(length >= edge) | (face.restarts >= _RESTARTS),
+            notes=face,
         )
-        iterate = cg.advance(iterate, jnp.where(free, image, 0), length, preconditioner)
-        cut = (length >= edge) | (state.walls + met >= _WALLS)
-        unfinished = ~cut & (iterate.energy > region.forcing**2 * first.energy)
-        if problem.limits.tol is not None:
-            unfinished &= largest(iterate.residual) > 0.5 * problem.limits.tol
-        unfinished &= (counts.nhev < limit) & problem.affords(counts, 2)
-        return _Inner(iterate, free, state.walls + met, counts, cut, unfinished)
+        return iterate, jnp.where(face.free, image, 0), length
 
-    state = _Inner(
-        first, free, jnp.int32(0), counts, jnp.asarray(False), problem.affords(counts, 2)
-    )
-    return lax.while_loop(lambda state: state.unfinished, advance, state)
+    return cg.solve(product, first, goes_on, rule, preconditioner)
 
 
-def backtrack(
-    problem: Problem, point: Point, counts: Counts, direction: Array, meetings: Array
+def line_search(
+    problem: Problem, point: Point, counts: Counts, direction: Array, notes: Any = None
 ) -> Search:
-    """Backtrack along the projected path."""
-
-    def unfinished(state: Search) -> Array:
-        return ~state.accepted & (state.number < _TRIALS) & problem.affords(state.counts)
-
-    def attempt(state: Search) -> Search:
-        raw, counts = problem.evaluate_raw(point.x + state.length * direction, state.counts)
-        trial = problem.screen(raw)
-        slope = dot(point.gradient, trial.x - point.x)
-        gain = newton_decrease(problem, point, trial)
-        accepted = (slope < 0) & (gain >= -_ARMIJO * slope)
-        length = state.length * jnp.where(accepted, 1, retreat(slope, gain, state.number))
-        number = jnp.where(jnp.all(trial.x == point.x), _TRIALS, state.number + 1)
-        blocked = state.blocked | ~trial.usable
-        end, obstacle = select(accepted, trial, point), state.obstacle.note(problem, raw, trial)
-        return Search(end, counts, length, number, accepted, blocked, obstacle)
-
-    no = jnp.asarray(False)
-    first = Search(
-        point,
-        counts,
-        jnp.ones((), problem.dtype),
-        jnp.int32(0),
-        no,
-        no,
-        Obstacle.none(point)._replace(meetings=meetings),
+    """Backtrack along the projection of a Newton direction."""
+    return backtrack(
+        problem, point, counts, direction, shorten=retreat, most_trials=_TRIALS, notes=notes
     )
-    return lax.while_loop(unfinished, attempt, first)

@@ -12,11 +12,11 @@ from boxopt_jax._core.problem import Problem
 from boxopt_jax._core.run import LearningStage, Method, Run, Stage
 from boxopt_jax._core.status import Status
 from boxopt_jax._core.trees import dot
+from boxopt_jax._linalg.norms import norm
 from boxopt_jax._methods.gencan import newton
-from boxopt_jax._numerics import spectral
-from boxopt_jax._numerics.backtracking import backtrack
-from boxopt_jax._numerics.extrapolation import extrapolate, step_to_boundary
-from boxopt_jax._numerics.norms import norm
+from boxopt_jax._numerics.searches.backtracking import backtrack
+from boxopt_jax._numerics.searches.extrapolation import extrapolate, step_to_boundary
+from boxopt_jax._numerics.steps import spectral
 
 _FIRST_RADIUS = 0.1  # times max(1, ‖x₀‖)
 _RADIUS_GROWTH = 10.0  # times the length of the last step

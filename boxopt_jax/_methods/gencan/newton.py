@@ -1,17 +1,16 @@
 """Algorithm 4.1: conjugate gradients on the free variables, inside the box and a trust region."""
 
-import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from boxopt_jax._core.problem import Counts, FlatBox, Point, Problem
-from boxopt_jax._core.trees import dot, largest, select, when
-from boxopt_jax._numerics import conjugate_gradients as cg
-from boxopt_jax._numerics.norms import norm, normalised
+from boxopt_jax._core.trees import dot, largest, when
+from boxopt_jax._linalg import conjugate_gradients as cg
+from boxopt_jax._linalg.norms import norm, normalised
 
+_TARGET = (1e-8, 1e-4)  # about √eps of the first ‖g_P‖ stands in for `tol`; double, single
 _FEWEST_PRODUCTS = 4  # before ε_cg applies: one step can remove a stiff residual and little else
 
 
@@ -27,7 +26,7 @@ class Rules(NamedTuple):
 
 def progress(problem: Problem, present: Array, first: Array) -> Array:
     """κ: how far ‖g_P‖ has come from its first value to the tolerance, on a logarithmic scale."""
-    target = problem.by_precision(1e-8, 1e-4) * first
+    target = problem.by_precision(*_TARGET) * first
     if problem.limits.tol is not None:
         target = jnp.where(problem.limits.tol > 0, problem.limits.tol, target)
     share = jnp.log(present / first) / jnp.log(target / first)
@@ -49,14 +48,6 @@ def step_to_sphere(step: Array, direction: Array, radius: Array) -> Array:
     return radius * (jnp.sqrt(along**2 + room) - along) / length
 
 
-class _State(NamedTuple):
-    iterate: cg.Iterate
-    counts: Counts
-    number: Array  # j
-    blocked: Array
-    finished: Array
-
-
 def direction(
     problem: Problem, point: Point, counts: Counts, rules: Rules
 ) -> tuple[Array, Array, Counts]:
@@ -65,40 +56,35 @@ def direction(
     room = FlatBox(problem.box.lower - point.x, problem.box.upper - point.x)
     # The model is divided by the size of the gradient, so that no square leaves the dtype's range.
     scale = largest(jnp.where(free, point.gradient, 0))
-    first = cg.start(jnp.where(free, point.gradient / scale, 0))
+    first = cg.start(jnp.where(free, point.gradient / scale, 0), notes=jnp.asarray(False))
     uphill = normalised(first.residual)
 
-    def unfinished(state: _State) -> Array:  # step 1
-        tolerance = jnp.where(state.number < _FEWEST_PRODUCTS, problem.eps**0.5, rules.tolerance)
-        unsolved = state.iterate.energy > tolerance**2 * first.energy
-        allowed = (state.number < rules.most_products) & problem.affords(state.counts, 2)
-        return ~state.finished & unsolved & allowed
+    def goes_on(iterate: cg.Iterate) -> Array:  # step 1
+        number = iterate.products  # j
+        tolerance = jnp.where(number < _FEWEST_PRODUCTS, problem.eps**0.5, rules.tolerance)
+        allowed = (number < rules.most_products) & problem.affords(counts, number + 2)
+        return allowed & (iterate.energy > tolerance**2 * first.energy)
 
-    def advance(product: Callable[[Array], Array], state: _State) -> _State:
-        old = state.iterate
-        heading = jnp.where(dot(old.direction, old.residual) > 0, -1, 1) * old.direction  # 2.2
+    def rule(old: cg.Iterate, image: Array) -> tuple[cg.Iterate, Array, Array]:
+        """It notes whether the box has blocked the step."""
+        sign = jnp.where(dot(old.direction, old.residual) > 0, -1, 1)  # 2.2
+        heading, image = sign * old.direction, sign * image / scale
         to_box = room.max_step(old.step, heading)
         longest = jnp.minimum(to_box, step_to_sphere(old.step, heading, rules.radius))  # 3.1
-        image = product(heading) / scale
         curvature = dot(heading, image)
         length = jnp.where(curvature > 0, jnp.minimum(longest, old.energy / curvature), longest)
-        new = cg.advance(old._replace(direction=heading), image, length)
-        keep = dot(uphill, new.step) <= -rules.angle * norm(new.step)  # the angle condition, 4.2
-        return _State(
-            select(keep, new, old),
-            state.counts.add(products=1) if rules.exact else state.counts.add(gradients=1),
-            state.number + 1,
-            blocked=keep & (length >= to_box),
-            finished=~keep | (length >= longest),  # 4.3
-        )
+        step = old.step + length * heading
+        keep = dot(uphill, step) <= -rules.angle * norm(step)  # the angle condition, 4.2
+        ended = ~keep | (length >= longest)  # 4.3
+        old = old._replace(direction=heading, ended=ended, notes=keep & (length >= to_box))
+        return old, image, jnp.where(keep, length, 0)
 
-    def solve(state: _State) -> _State:
+    def solve(first: cg.Iterate) -> cg.Iterate:
         multiply = problem.curvature(point) if rules.exact else problem.quotient(point)
-        step = functools.partial(advance, cg.restrict(multiply, free))
-        return lax.while_loop(unfinished, step, state)
+        return cg.solve(cg.restrict(multiply, free), first, goes_on, rule)
 
     # Preparing exact products runs the objective, so an iteration that needs none skips it.
-    no = jnp.asarray(False)
-    start = _State(first, counts, jnp.int32(0), no, no)
-    final = when(unfinished(start), solve, start)
-    return final.iterate.step, final.blocked, final.counts
+    last = when(goes_on(first), solve, first)
+    if rules.exact:
+        return last.step, last.notes, counts.add(products=last.products)
+    return last.step, last.notes, counts.add(gradients=last.products)

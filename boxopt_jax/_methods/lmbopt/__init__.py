@@ -15,13 +15,13 @@ from boxopt_jax._core.problem import Counts, Point, Problem
 from boxopt_jax._core.run import LearningStage, Method, Run, Stage
 from boxopt_jax._core.status import Status
 from boxopt_jax._core.trees import dot, select, when
+from boxopt_jax._linalg.norms import norm, normalised
 from boxopt_jax._methods.lmbopt import directions, subspace
 from boxopt_jax._methods.lmbopt.allowance import Allowance
 from boxopt_jax._methods.lmbopt.working_set import Phase
-from boxopt_jax._numerics import curved_search
-from boxopt_jax._numerics.limited_memory import Pairs
-from boxopt_jax._numerics.norms import norm, normalised
-from boxopt_jax._numerics.trials import try_point
+from boxopt_jax._numerics.limited_memory.pairs import Pairs
+from boxopt_jax._numerics.searches import curved_search
+from boxopt_jax._numerics.searches.trials import try_point
 
 _LEAST_FACTOR, _FACTOR_CUT = 2.5, 10.0  # q_min and Δ_q, for a search that starts at α ≥ 1
 _MOST_NULL_STEPS = 3  # nnulmax

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from boxopt_jax._core.problem import Point, Problem
-from boxopt_jax._numerics.progress import newton_decrease
+from boxopt_jax._numerics.searches.progress import newton_decrease
 
 _FIRST_SHARE = 1e-8  # facf
 _KEPT = 2  # mf

@@ -8,9 +8,9 @@ from jax import Array, lax
 
 from boxopt_jax._core.problem import FlatBox, Point
 from boxopt_jax._core.trees import dot, largest
+from boxopt_jax._linalg.norms import norm, normalised
 from boxopt_jax._methods.lmbopt.subspace import combination, curvature_matrix, products, solver_on
-from boxopt_jax._numerics.limited_memory import Pairs
-from boxopt_jax._numerics.norms import norm, normalised
+from boxopt_jax._numerics.limited_memory.pairs import Pairs
 
 _ANGLE = 1e-12  # Δ_a
 _DIAGONAL_RANGE = 1e10  # Δ_D

@@ -12,11 +12,11 @@ from jax import Array, lax
 
 from boxopt_jax._core.problem import Counts, Point, Problem
 from boxopt_jax._core.trees import dot
+from boxopt_jax._linalg import dense
+from boxopt_jax._linalg.norms import norm
 from boxopt_jax._methods.lmbopt.allowance import Allowance
-from boxopt_jax._numerics import dense
-from boxopt_jax._numerics.curved_search import first_bend, good_step
-from boxopt_jax._numerics.limited_memory import Pairs
-from boxopt_jax._numerics.norms import norm
+from boxopt_jax._numerics.limited_memory.pairs import Pairs
+from boxopt_jax._numerics.searches.curved_search import first_bend, good_step
 
 # The least length of a probe is eps to these powers, times the size of x. They balance rounding
 # against truncation in a difference of slopes, in one of values, and in a second difference.

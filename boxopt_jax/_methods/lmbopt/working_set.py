@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from boxopt_jax._core.problem import FlatBox, Point
+from boxopt_jax._linalg.norms import norm
 from boxopt_jax._methods.lmbopt.allowance import Allowance
-from boxopt_jax._numerics.limited_memory import Pairs
-from boxopt_jax._numerics.norms import norm
+from boxopt_jax._numerics.limited_memory.pairs import Pairs
 
 
 class Phase(NamedTuple):

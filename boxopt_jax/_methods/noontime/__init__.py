@@ -12,12 +12,13 @@ from boxopt_jax._core.problem import Counts, FlatBox, Problem
 from boxopt_jax._core.run import Method, Run, Stage
 from boxopt_jax._core.status import Status
 from boxopt_jax._core.trees import dot, when
+from boxopt_jax._linalg import dense
 from boxopt_jax._methods.noontime import directions
 from boxopt_jax._methods.noontime.shift import is_definite, least_curvature, spectral_shift
-from boxopt_jax._numerics import dense, wolfe
-from boxopt_jax._numerics.backtracking import Search
-from boxopt_jax._numerics.extrapolation import extrapolate
-from boxopt_jax._numerics.progress import decrease
+from boxopt_jax._numerics.searches import wolfe
+from boxopt_jax._numerics.searches.backtracking import Search
+from boxopt_jax._numerics.searches.extrapolation import extrapolate
+from boxopt_jax._numerics.searches.progress import decrease
 
 _FACTORED = 1000  # the largest n at which several Cholesky factors per iteration are affordable
 _LEAST_PRODUCTS = 3  # one piece of the Cauchy search, and the reduced gradient

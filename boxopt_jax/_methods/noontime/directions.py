@@ -1,20 +1,17 @@
 """Section 2.5: the Cauchy point, then the model's minimum over the variables still free there."""
 
-from collections.abc import Callable
-
 import jax.numpy as jnp
 from jax import Array, lax
 
 from boxopt_jax._core.problem import Counts, FlatBox, Problem
 from boxopt_jax._core.trees import dot, largest
-from boxopt_jax._numerics import box_quadratic
-from boxopt_jax._numerics import conjugate_gradients as cg
-from boxopt_jax._numerics.cauchy import CauchyPoint, Form, cauchy_point
+from boxopt_jax._linalg import conjugate_gradients as cg
+from boxopt_jax._linalg.conjugate_gradients import Product
+from boxopt_jax._numerics.limited_memory.cauchy import CauchyPoint, Form, cauchy_point
+from boxopt_jax._numerics.steps import box_quadratic
 
 _PIECES = 50  # the most that a Cauchy search by products examines
 _HALVINGS = 20  # of a projected step that does not lower the model
-
-Product = Callable[[Array], Array]
 
 
 def _form(product: Product) -> Form:
@@ -50,20 +47,14 @@ def by_products(
     reduced = jnp.where(cauchy.free, gradient + product(cauchy.step), 0)  # r̂
     counts = counts.add(products=2 * cauchy.pieces + 1)
     size = jnp.where(largest(reduced) > 0, largest(reduced), 1)
-    first, last = cg.start(reduced / size), counts.nhev + problem.size
+    first = cg.start(reduced / size)
 
-    def unsolved(state: tuple[cg.Iterate, Counts]) -> Array:
-        iterate, counts = state
-        large = iterate.energy > problem.eps**0.5 * first.energy
-        return large & (counts.nhev < last) & problem.affords(counts, 3)
+    def goes_on(iterate: cg.Iterate) -> Array:
+        allowed = (iterate.products < problem.size) & problem.affords(counts, iterate.products + 3)
+        return allowed & (iterate.energy > problem.eps**0.5 * first.energy)
 
-    def advance(state: tuple[cg.Iterate, Counts]) -> tuple[cg.Iterate, Counts]:
-        iterate, counts = state
-        image = jnp.where(cauchy.free, product(iterate.direction), 0)
-        length = iterate.energy / dot(iterate.direction, image)
-        return cg.advance(iterate, image, length), counts.add(products=1)
-
-    iterate, counts = lax.while_loop(unsolved, advance, (first, counts))
+    iterate = cg.solve(cg.restrict(product, cauchy.free), first, goes_on)
+    counts = counts.add(products=iterate.products)
     face = _face(room, cauchy)
 
     def unfinished(state: tuple[Array, Array, Counts]) -> Array:

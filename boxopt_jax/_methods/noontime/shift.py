@@ -5,9 +5,9 @@ from jax import Array, lax
 
 from boxopt_jax._core.problem import Point, Problem
 from boxopt_jax._core.trees import largest, when
-from boxopt_jax._numerics import dense
-from boxopt_jax._numerics.compact import first_scale
-from boxopt_jax._numerics.norms import norm
+from boxopt_jax._linalg import dense
+from boxopt_jax._linalg.norms import norm
+from boxopt_jax._numerics.limited_memory.compact import first_scale
 
 _ROUNDING = 8  # δ exceeds the error of the computed eigenvalues by about this factor
 _LONGEST = 1e3  # the line search can cut a step by this factor in one trial
@@ -22,8 +22,7 @@ def least_curvature(problem: Problem, point: Point) -> Array:
 def is_definite(hessian: Array, among: Array) -> Array:
     """Whether the block of these variables has a Cholesky factor, whatever their units."""
     eps, scale = jnp.finfo(hessian.dtype).eps, lax.rsqrt(jnp.diagonal(hessian))
-    balanced = dense.restrict(hessian, among, scale, -_ROUNDING * eps)
-    return dense.solve_definite(balanced, jnp.ones_like(scale))[1]
+    return dense.is_definite(hessian, among, scale, -_ROUNDING * eps)
 
 
 def spectral_shift(hessian: Array, movable: Array, margin: float, flat: Array) -> Array:

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from boxopt_jax._core.trees import dot
+from boxopt_jax._linalg.dense import inverse_root
 from boxopt_jax._methods.noptiq.inequalities import Normals, Sample
-from boxopt_jax._numerics.compact import Compact, inverse_root
+from boxopt_jax._numerics.limited_memory.compact import Compact
 
 _REGULARISATION = 16  # rounding errors on the diagonal, for constraints that depend on each other
 

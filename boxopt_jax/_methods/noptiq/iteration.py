@@ -14,16 +14,16 @@ from boxopt_jax._core.trees import dot, select
 from boxopt_jax._methods.noptiq import inequalities, schedule, search, verdict
 from boxopt_jax._methods.noptiq.barrier import Barrier, Direction, Iterate
 from boxopt_jax._methods.noptiq.inequalities import Normals, Sample
-from boxopt_jax._numerics.compact import Compact, first_scale, is_storable
-from boxopt_jax._numerics.limited_memory import Pairs
-from boxopt_jax._numerics.progress import Records
+from boxopt_jax._numerics.limited_memory.compact import Compact, first_scale, is_storable
+from boxopt_jax._numerics.limited_memory.pairs import Pairs
+from boxopt_jax._numerics.searches.progress import Records
 
 if TYPE_CHECKING:
     from boxopt_jax._methods.noptiq import NOPTIQ
 
 _STILL = 8  # a step of this many rounding errors has not moved x
 _IDLE = 6  # such steps in a row, before the run has stalled
-_CALM = 2  # tiny Newton steps in a row, before the default test is tried
+_TINY_STEPS = 2  # tiny Newton steps in a row, before the default test is tried
 _PATIENCE = 100  # short steps at one μ without a record, before the run has stalled
 _DAMPING = 0.2  # Powell's: a corrected pair has this share of the model's curvature
 
@@ -40,7 +40,7 @@ class Memory(NamedTuple):
     multipliers: Array  # λ
     reach: Array  # the largest |x_i| so far
     idle: Array
-    calm: Array
+    tiny_steps: Array
     records: Records
 
     def iterate(self, run: Run) -> Iterate:
@@ -85,7 +85,7 @@ class Iteration(LearningStage):
             multipliers=ones,
             reach=jnp.abs(run.point.x),
             idle=jnp.int32(0),
-            calm=jnp.int32(0),
+            tiny_steps=jnp.int32(0),
             records=Records.start(one * jnp.inf),
         )
 
@@ -171,10 +171,15 @@ def _conclude(
     problem: Problem, run: Run, memory: Memory, z: Iterate, direction: Direction, stalled: Array
 ) -> tuple[Run, Memory]:
     """With general constraints the engine leaves stalls and the default test to the method."""
-    records, calm = memory.records.update(run.point.value, run.optimality(problem)), memory.calm
+    records, tiny_steps = (
+        memory.records.update(run.point.value, run.optimality(problem)),
+        memory.tiny_steps,
+    )
     stalled |= records.idle > _PATIENCE + run.nit // 4
     if problem.limits.tol is None:
         tiny = jnp.all(jnp.abs(direction.primal) <= stopping.resolution(problem, run))
-        calm = jnp.where(tiny & (memory.curvature.count > 0), calm + 1, 0)
-    run = verdict.conclude(problem, run, z, memory.scale, memory.size(run), calm >= _CALM, stalled)
-    return run, memory._replace(records=records, calm=calm)
+        tiny_steps = jnp.where(tiny & (memory.curvature.count > 0), tiny_steps + 1, 0)
+    run = verdict.conclude(
+        problem, run, z, memory.scale, memory.size(run), tiny_steps >= _TINY_STEPS, stalled
+    )
+    return run, memory._replace(records=records, tiny_steps=tiny_steps)

@@ -2,7 +2,8 @@
 
 A straight step along a curved constraint uses up its slack, and is cut to a crawl once that is
 small. So a rejected trial also bends the path, to x + α·dx + α²·bend, by the second-order
-correction that undoes the curvature which it met.
+correction that undoes the curvature which it met. The paper's search moves the multipliers too,
+and does not judge by f, so it is not that of `backtracking`.
 """
 
 from typing import NamedTuple
@@ -15,7 +16,7 @@ from boxopt_jax._core.trees import dot, largest, select
 from boxopt_jax._methods.noptiq import inequalities
 from boxopt_jax._methods.noptiq.barrier import Barrier, Direction, Iterate
 from boxopt_jax._methods.noptiq.inequalities import Normals, Sample
-from boxopt_jax._numerics import progress
+from boxopt_jax._numerics.searches import progress
 
 _SHORTER = (0.01, 0.95)  # ξ and ξ′
 _OUTSIDE = 0.5  # shortens a step at which the merit function is not defined

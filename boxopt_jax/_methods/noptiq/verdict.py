@@ -12,14 +12,16 @@ from boxopt_jax._core.problem import Counts, Point, Problem
 from boxopt_jax._core.run import Dual, Run
 from boxopt_jax._core.status import Status
 from boxopt_jax._core.trees import dot, largest, when
+from boxopt_jax._linalg.dense import inverse_root
 from boxopt_jax._methods.noptiq import inequalities
 from boxopt_jax._methods.noptiq.barrier import Iterate
-from boxopt_jax._numerics import newton_step
-from boxopt_jax._numerics.compact import inverse_root
+from boxopt_jax._numerics.steps import newton_step
 
 _ROUNDING = 16  # a constraint within this many rounding errors of zero is at zero
 _FEASIBLE = (1e-7, 1e-4)  # the share of its terms by which a constraint may be violated
 _FLAT = (1e-3, 1e-2)  # the share of the violation that a unit move may promise at its minimum
+# The share of its terms that the Lagrangian's slope may keep, and the same after a stall.
+_STRICT, _LOOSE = (1e-10, 2e-6), (1e-8, 3e-5)
 _FAR = 1e15  # about 1/eps: there rounding stalls a run that is going downhill without limit
 _HIDDEN = 100  # rounding errors of f, and of its largest slope, that hide a slope of a stalled run
 _OPPOSED = 1e3  # multipliers that pull against each other excuse no more than this many gradients
@@ -123,7 +125,7 @@ def _default_test(
     unit = inequalities.unit(problem, point.x)
     most = jnp.maximum(_OPPOSED * largest(point.gradient * unit) / unit, scale * unit)
     terms = jnp.minimum(jnp.abs(multipliers) @ rows, most)
-    share = jnp.where(stalled, problem.by_precision(1e-8, 3e-5), problem.by_precision(1e-10, 2e-6))
+    share = jnp.where(stalled, problem.by_precision(*_LOOSE), problem.by_precision(*_STRICT))
     variation = jnp.minimum(jnp.abs(point.value), largest(point.gradient * unit))
     hidden = stalled & (jnp.abs(run.slope) * unit <= _HIDDEN * problem.eps * variation)
     slope = jnp.where(hidden | (jnp.abs(run.slope) <= share * terms), 0, run.slope)

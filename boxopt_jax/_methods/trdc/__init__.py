@@ -14,7 +14,7 @@ from boxopt_jax._core.status import Status
 from boxopt_jax._core.trees import dot, largest, select
 from boxopt_jax._methods.trdc import subproblem
 from boxopt_jax._methods.trdc.model import POWER_STEPS, first_eigenvector, quadratic_model
-from boxopt_jax._numerics.progress import newton_decrease
+from boxopt_jax._numerics.searches.progress import newton_decrease
 
 _SHRINK, _GROW = 0.5, 2.0  # γ₁ = γ₂ and γ₃ of section 4.1
 _MOST_TRIALS = 100  # in one iteration; each at least halves the radius
@@ -89,7 +89,7 @@ class _Trial(NamedTuple):
     step: Array
     number: Array
     accepted: Array
-    hopeless: Array  # whether even a start from p = 0 gave no step that moves x
+    stalled: Array  # whether even a start from p = 0 gave no step that moves x
 
 
 @dataclasses.dataclass(frozen=True)
@@ -119,7 +119,7 @@ class _Iteration(LearningStage):
             return problem.affords(counts, model.cost + 1)
 
         def unfinished(trial: _Trial) -> Array:
-            open_ = ~trial.accepted & ~trial.hopeless & (trial.number < _MOST_TRIALS)
+            open_ = ~trial.accepted & ~trial.stalled & (trial.number < _MOST_TRIALS)
             return open_ & affords_trial(trial.counts)
 
         def attempt(trial: _Trial) -> _Trial:
@@ -144,7 +144,7 @@ class _Iteration(LearningStage):
                 jnp.where(useful, step, 0),
                 trial.number + 1,
                 accepted,
-                hopeless=~useful & jnp.all(trial.step == 0),
+                stalled=~useful & jnp.all(trial.step == 0),
             )
 
         no = jnp.asarray(False)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from boxopt_jax._core.problem import Counts, Point, Problem
-from boxopt_jax._numerics.norms import norm, normalised
+from boxopt_jax._linalg.norms import norm, normalised
 
 POWER_STEPS = 2  # per iteration; each iteration goes on from the vector of the last
 _REFRESH = 1e-3  # the share of the first vector that is mixed in, so that no variable is lost

@@ -1,0 +1,1 @@
+"""Timing, peers and reports, for the commands one folder up."""

@@ -1,0 +1,1 @@
+"""Maps a job over a batch: in chunks, on every core, or over a mesh."""

@@ -1,0 +1,1 @@
+"""All that knows a private name or a release of JAX."""

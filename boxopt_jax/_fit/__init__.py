@@ -1,0 +1,1 @@
+"""What makes a minimum a fit: observations, losses, errors and intervals."""

@@ -1,0 +1,141 @@
+"""The covariance of a fit, from the Jacobian of its residuals at the solution."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from boxopt_jax._core.layout import Layout
+from boxopt_jax._core.problem import Problem
+from boxopt_jax._core.propagation import linearize
+from boxopt_jax._core.run import Run
+from boxopt_jax._core.status import Status
+from boxopt_jax._core.trees import largest
+from boxopt_jax._linalg import dense, inverse_gram
+from boxopt_jax._linalg.inverse_gram import Inverse
+from boxopt_jax._methods.auto.curvature import units
+
+MOST_PARAMETERS = 2000  # for a covariance, whose cost grows as n³
+_IDLE = 16  # rounding errors of the model, by which a parameter's whole size must change it
+_IN_CACHE = 2**16  # entries of a Jacobian that Gram-Schmidt may sweep n times
+_IN_MEMORY = 2**26  # entries of a Jacobian that may be stored
+
+Function = Callable[[Array], Array]
+
+
+def is_small(size: int, points: int) -> bool:
+    """Whether a Jacobian is factored in array code."""
+    return dense.is_small(size) and 0 < size * points <= _IN_CACHE
+
+
+def inverse_information(
+    problem: Problem, run: Run, information: Function, factor: Array | None = None
+) -> Inverse:
+    """(Jᵀ W J)⁻¹ on the variables that are not fixed, along the active constraints.
+
+    W holds the positive part of `information(residuals)`. A `factor` R stands in for J, where
+    RᵀR is JᵀWJ in the units of `curvature`.
+    """
+    free, unit = problem.box.lower < problem.box.upper, units(lax.stop_gradient(run.point.x))
+    if factor is None and problem.objective.is_quadratic:
+        unit = jnp.ones(unit.shape, unit.dtype)  # so that a batch still shares its Jacobian
+    if factor is None:
+        inverse = _from_model(problem, run, information, free, unit)
+    else:
+        inverse = inverse_gram.from_columns(factor.T, free, None, problem.eps)
+    # A column that is only rounding has a direction too, as that of a rate whose height is zero.
+    scale, x = inverse.scale * unit, lax.stop_gradient(run.point.x)
+    norms = jnp.where(scale > 0, 1 / scale, 0)
+    size = (
+        problem.box.unit(x) if run.travel is None else jnp.maximum(problem.box.unit(x), run.reach)
+    )
+    is_idle = (scale > 0) & (norms * size <= _IDLE * problem.eps * largest(norms * x))
+    return inverse._replace(scale=scale, undetermined=inverse.undetermined | is_idle)
+
+
+def weighted_columns(problem: Problem, x: Array, information: Function) -> tuple[Function, int]:
+    """The product with W^½ J, and the number of residuals."""
+    objective = problem.objective
+
+    def residuals(x: Array) -> Array:
+        squares = objective.program(objective.layout.unflatten(x), problem.parameters.objective)[3]
+        return squares.residuals.astype(x.dtype)
+
+    values, push = linearize(residuals, x)
+    weights = information(values).astype(x.dtype)
+    roots = jnp.where(weights <= 0, 0, jnp.sqrt(jnp.where(weights <= 0, 1, weights)))
+    return lambda direction: roots * push(direction), len(values)
+
+
+def _from_model(
+    problem: Problem, run: Run, information: Function, free: Array, unit: Array
+) -> Inverse:
+    objective, parameters, x = problem.objective, problem.parameters, run.point.x
+    identity, (push, points) = (
+        jnp.eye(len(x), dtype=x.dtype),
+        weighted_columns(problem, x, information),
+    )
+    normals = None
+    if run.dual is not None:
+        along = linearize(lambda x: objective.constraints(x, parameters), x)[1]
+        normals = jnp.where(run.dual.active, jax.vmap(along)(identity * unit), 0).T
+
+    def column(direction: Array) -> Array:
+        return push(unit * direction)
+
+    entries, together = len(x) * points, max(1, _IN_MEMORY // (8 * objective.footprint))
+    if entries > _IN_MEMORY and not objective.forward:
+        pull = jax.linear_transpose(column, x)
+
+        def by_products(rows: Array | None) -> Array:
+            basis = identity if rows is None else rows
+            images = lax.map(lambda row: pull(column(row))[0], basis, batch_size=together)
+            return images if rows is None else jnp.where(free, images, 0) @ rows.T
+
+        return inverse_gram.from_gram(by_products, free, normals, problem.eps)
+    if together >= len(x):
+        columns = jax.vmap(column)(identity)
+    else:
+        columns = lax.map(column, identity, batch_size=together)
+    if is_small(len(x), points):
+        return inverse_gram.from_columns(columns, free, normals, problem.eps)
+
+    def gram(rows: Array | None) -> Array:
+        images = columns if rows is None else rows @ jnp.where(free[:, None], columns, 0)
+        return images @ images.T
+
+    return inverse_gram.from_gram(gram, free, normals, problem.eps)
+
+
+class Errors(NamedTuple):
+    """Of the flat vector of parameters."""
+
+    covariance: Array
+    stderr: Array
+
+
+def errors(inverse: Inverse, deviation: Array, unit: Array | float, status: Array) -> Errors:
+    """The errors of `unit` times x, where one residual has the standard `deviation`."""
+    matrix, scale, undetermined, _ = inverse
+    unknown = undetermined | ((deviation == jnp.inf) & (scale > 0))
+    known = ~unknown & (scale > 0)
+    factor = jnp.where(known, jnp.where(deviation == jnp.inf, 0, deviation) * scale * unit, 0)
+    diagonal = jnp.eye(len(scale), dtype=bool)
+    variances = jnp.sum(jnp.where(diagonal, matrix, 0), axis=0)
+    stderr = factor * jnp.where(
+        variances == 0, 0, jnp.sqrt(jnp.where(variances == 0, 1, variances))
+    )
+    found = Errors(
+        jnp.where(diagonal & unknown, jnp.inf, matrix * (factor[:, None] * factor)),
+        jnp.where(unknown, jnp.inf, stderr),
+    )
+    started = (status != Status.NONFINITE) & (status != Status.INVALID_BOUNDS)
+    return Errors(*(jnp.where(started, part, jnp.nan) for part in found))
+
+
+def shaped(found: Errors | None, layout: Layout) -> dict[str, Any]:
+    """As the fields of a `Fit`."""
+    stderr = found and layout.float_tree(layout.unflatten(found.stderr))
+    return {"covariance": found and found.covariance, "stderr": stderr}

@@ -1,0 +1,1 @@
+"""Symmetric linear systems: dense, banded, or known only by their products."""

@@ -1,0 +1,1 @@
+"""The limited-memory BFGS model."""

@@ -1,0 +1,1 @@
+"""Searches along a direction, and the tests by which they accept a point."""

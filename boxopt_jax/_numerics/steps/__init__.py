@@ -1,0 +1,1 @@
+"""Steps from a quadratic model of the objective."""
