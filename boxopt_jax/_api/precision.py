@@ -72,7 +72,7 @@ def sample(results: Result) -> int | None:
 
 
 def check_conditioning(fit: Fit) -> None:
-    """Warn of a success, or of most in a batch, that float32 cannot vouch for."""
+    """Warn of a success, or of most in a batch, that float32 cannot confirm."""
     is_tied = fit.multipliers.constraints is not None or fit.multipliers.equalities is not None
     if fit.covariance is None or is_tied or not (found := _successes(fit)).size:
         return

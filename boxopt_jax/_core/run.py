@@ -164,7 +164,7 @@ class Stage(Generic[Memory]):
     tests_curvature: ClassVar[bool] = False
     """Whether it judges even a slope of exactly zero itself, whatever its method says."""
 
-    is_brisk: ClassVar[bool] = False
+    has_cheap_steps: ClassVar[bool] = False
     """Whether its steps are so many and cheap that an eager call compiles both halves as one."""
 
     concludes: bool = True

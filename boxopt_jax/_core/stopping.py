@@ -29,7 +29,7 @@ _PROBES = 4  # downhill, mixed signs, and the mirror image of each
 _ROUNDING = 8  # a slope is noise if a move of this many rounding errors outweighs it
 _STALLED_ROUNDING = 32  # the same, once no step makes progress
 _POLE = 1e-3  # at a minimum, a tiny move changes f by far less than this share of it
-_FUTILE = 4  # a step is futile if it predicts no more than this many times the noise in f
+_NOISE_MARGIN = 4  # a fall of f within this many times its noise may be rounding
 
 
 def sizes(problem: Setting, run: Run) -> Array:
@@ -63,9 +63,9 @@ def is_tiny(problem: Setting, run: Run, step: Array, stalled: Array | bool = Fal
     return jnp.all(jnp.abs(step) <= tiny_step(problem, run, stalled))
 
 
-def is_futile(problem: Setting, run: Run, reduction: Array) -> Array:
+def is_below_noise(problem: Setting, run: Run, reduction: Array) -> Array:
     """Whether rounding would hide this fall of f."""
-    return reduction <= _FUTILE * problem.noise(run.point.value)
+    return reduction <= _NOISE_MARGIN * problem.noise(run.point.value)
 
 
 def is_settled(
@@ -75,7 +75,7 @@ def is_settled(
 
     A variable may have features far finer than its size. Its step then predicts much of the fall.
     """
-    minor = is_futile(problem, run, reduction - problem.eps**0.5 * run.fall)
+    minor = is_below_noise(problem, run, reduction - problem.eps**0.5 * run.fall)
     return is_tiny(problem, run, step, stalled) & (minor | stalled)
 
 
@@ -86,21 +86,21 @@ def is_pinned(problem: Setting, run: Run, move: Array) -> Array:
     return problem.box.is_held(x, gradient) | (room <= move)
 
 
-class Outlook(NamedTuple):
+class StepTest(NamedTuple):
     """What the Newton step says about a point."""
 
     settled: Array  # the step is tiny
-    harmless: Array  # it is tiny, or predicts a reduction that rounding would hide
+    negligible: Array  # it is tiny, or predicts a reduction that rounding would hide
 
 
 class _Probing(NamedTuple):
     passed: Array  # for each variable
-    harmless: Array
+    negligible: Array
     trial: Array
     counts: Counts
 
 
-def confirm(problem: Problem, run: Run, wanted: Array, stalled: Array, outlook: Outlook) -> Run:
+def confirm(problem: Problem, run: Run, wanted: Array, stalled: Array, step_test: StepTest) -> Run:
     """Where `wanted`, probe the point, and end the run with `CONVERGED` if it passes.
 
     A `stalled` run that passes is a success too.
@@ -109,13 +109,13 @@ def confirm(problem: Problem, run: Run, wanted: Array, stalled: Array, outlook: 
     pinned = is_pinned(problem, run, resolution(problem, run))
     weights = 1 - 0.5 * uneven(problem.size, x.dtype)
     downhill = jnp.where(pinned, 0, jnp.where(gradient > 0, -weights, weights))
-    move, wide_move, margin = _probe_sizes(problem, run, stalled, outlook.settled)
+    move, wide_move, margin = _probe_sizes(problem, run, stalled, step_test.settled)
     at_pole = (value < 0) & (dot(gradient, downhill * move) < _POLE * value)
     wanted = wanted & ~(at_pole & (run.nit > 0))
     trials = jnp.where(stalled & jnp.any(wide_move > move), 2 * _PROBES, _PROBES)
 
     def unfinished(state: _Probing) -> Array:
-        open_ = wanted & ~(jnp.all(state.passed) & state.harmless) & (state.trial < trials)
+        open_ = wanted & ~(jnp.all(state.passed) & state.negligible) & (state.trial < trials)
         return open_ & problem.affords(state.counts)
 
     def probe(state: _Probing) -> _Probing:
@@ -132,13 +132,13 @@ def confirm(problem: Problem, run: Run, wanted: Array, stalled: Array, outlook: 
         error = jnp.abs(point.value - value - slope - 0.5 * bend) + _bend_error(problem) * bend
         vanished = point.usable & (jnp.abs(value) <= error) & (state.trial < _PROBES)
         return _Probing(
-            state.passed | outweighs, state.harmless | vanished, state.trial + 1, counts
+            state.passed | outweighs, state.negligible | vanished, state.trial + 1, counts
         )
 
-    start = _Probing(pinned | (gradient == 0), outlook.harmless, jnp.int32(0), run.counts)
+    start = _Probing(pinned | (gradient == 0), step_test.negligible, jnp.int32(0), run.counts)
     final = lax.while_loop(unfinished, probe, start)
     success = jnp.asarray(int(Status.CONVERGED), run.status.dtype)
-    status = jnp.where(wanted & jnp.all(final.passed) & final.harmless, success, run.status)
+    status = jnp.where(wanted & jnp.all(final.passed) & final.negligible, success, run.status)
     return run._replace(counts=final.counts, status=status)
 
 

@@ -78,22 +78,22 @@ class _State(NamedTuple):
     """A run between two parts."""
 
     flags: Array  # whether it is running, its stage, the turn of that, and its iterations
-    site: Array | None  # of the next evaluation: its x and its gradient, as two rows
+    trial: Array | None  # of the next evaluation: its x and its gradient, as two rows
     run: Packed
     memory: Packed  # with the outline of the problem, if the stage is split
 
     @classmethod
     def of(cls, stage: Stage | None, outline: Any, run: Run, memory: Any) -> "_State":
-        turn, site = stage.turn(memory) if stage else 0, None
+        turn, trial = stage.turn(memory) if stage else 0, None
         if stage and _is_split(stage):
-            at = loop.site(stage, outline, run, memory)
-            site = jnp.stack([at.x, at.gradient])
+            at = loop.trial_point(stage, outline, run, memory)
+            trial = jnp.stack([at.x, at.gradient])
         flags = jnp.stack([jnp.int32(n) for n in (run.running, run.stage, turn, run.nit)])
-        return cls(flags, site, Packed.of(run, _PACKED), Packed.of((outline, memory), _PACKED))
+        return cls(flags, trial, Packed.of(run, _PACKED), Packed.of((outline, memory), _PACKED))
 
 
 def _is_split(stage: Stage) -> bool:
-    return bool(stage.evaluators) and not stage.is_brisk
+    return bool(stage.evaluators) and not stage.has_cheap_steps
 
 
 def _entered(stage: Stage | None, problem: Problem, run: Run) -> tuple[_State, Evaluation | None]:
@@ -149,14 +149,14 @@ class _Driver:
     def evaluator(self, evaluator: Evaluator, problem: Problem) -> Part:
         """The model's half of a step."""
 
-        def evaluate(problem: Problem, site: Array) -> Evaluation:
+        def evaluate(problem: Problem, trial: Array) -> Evaluation:
             options = {"singly": False} if evaluator is gauss_newton else {}
-            return evaluator(problem, Point(site[0], None, site[1], None), **options)  # type: ignore[arg-type]
+            return evaluator(problem, Point(trial[0], None, trial[1], None), **options)  # type: ignore[arg-type]
 
         times = 1 if evaluator is hessian else _STEPS
         evaluate.__name__ = evaluator.__name__
-        site = jax.ShapeDtypeStruct((2, problem.size), problem.dtype)
-        return self._get(evaluator, evaluate, problem, site, times=times, trips=LONG_LOOP)
+        trial = jax.ShapeDtypeStruct((2, problem.size), problem.dtype)
+        return self._get(evaluator, evaluate, problem, trial, times=times, trips=LONG_LOOP)
 
     def _step(self, index: int, state: _State, evaluation: Any) -> Part:
         if (key := ("step", index)) not in self._parts:

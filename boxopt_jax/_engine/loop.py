@@ -138,7 +138,7 @@ def is_due(run: Run, index: Any) -> Array:
     return run.running & (run.stage == index)
 
 
-def site(stage: Stage, setting: Setting, run: Run, memory: Any) -> Point:
+def trial_point(stage: Stage, setting: Setting, run: Run, memory: Any) -> Point:
     """What an evaluator is given: the stage's target, and the gradient at the run's own point."""
     return Point(stage.target(setting, run, memory), None, run.point.gradient, None)  # type: ignore[arg-type]
 
@@ -203,7 +203,7 @@ def is_turn(stage: Stage, part: int, memory: Any) -> Any:
 
 def evaluate(stage: Stage, problem: Problem, run: Run, memory: Any, turn: Array) -> Evaluation:
     """The model's half of a step."""
-    at, blank = site(stage, problem, run, memory), no_evaluation(stage, run)
+    at, blank = trial_point(stage, problem, run, memory), no_evaluation(stage, run)
     return _chosen(turn, [lambda f=f: merged(blank, f(problem, at)) for f in stage.evaluators])
 
 

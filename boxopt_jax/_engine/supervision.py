@@ -102,8 +102,8 @@ def _examine(problem: Problem, run: Run) -> Run:
         return run._replace(point=select(lower, point, run.point), counts=counts)
 
     candidate = when(jnp.any(target != x) & problem.affords(run.counts), snap, run)
-    outlook, counts = newton_step.judge(problem, candidate, stalled, problem.curvature)
+    step_test, counts = newton_step.judge(problem, candidate, stalled, problem.curvature)
     candidate = candidate._replace(counts=counts)
-    candidate = stopping.confirm(problem, candidate, jnp.asarray(True), stalled, outlook)
+    candidate = stopping.confirm(problem, candidate, jnp.asarray(True), stalled, step_test)
     passed = candidate.status == Status.CONVERGED
     return candidate._replace(point=select(passed, candidate.point, run.point))

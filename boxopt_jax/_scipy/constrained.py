@@ -30,7 +30,7 @@ from boxopt_jax._scipy.progress import Ending, Progress
 _DAMPING = 0.2  # Powell's (Nocedal and Wright, procedure 18.2)
 _NOISE = 1e-7  # a change of gradient below this share of it may be the error of differences
 _POLISH = 10  # iterations at points that SLSQP would accept, after which noise is the limit
-_ROUNDING, _SPECK = 2 * np.finfo(float).eps, 1e-70  # relative and absolute
+_ROUNDING, _UNDERFLOW = 2 * np.finfo(float).eps, 1e-70  # relative and absolute
 _ROUNDS = 3
 _FEASIBLE = 1e-6  # SLSQP's default accuracy
 _STATIONARY = 1e-4  # the share of the gradient that the multipliers of such a run may leave
@@ -211,7 +211,7 @@ class ConstrainedSolve:
         # The solver takes derivatives a rounding error off the bounds, in case they are infinite.
         box = self._progress.box
         beside = [
-            np.isclose(x, side, rtol=_ROUNDING, atol=_SPECK) for side in (box.lower, box.upper)
+            np.isclose(x, side, rtol=_ROUNDING, atol=_UNDERFLOW) for side in (box.lower, box.upper)
         ]
         known = self._tables.get(np.select(beside, (box.lower, box.upper), x).tobytes())
         if known is not None and np.all(np.isfinite(known)):

@@ -15,7 +15,9 @@ from boxopt_jax._scipy.driver import NO_LIMIT, Stepper, Task
 from boxopt_jax._scipy.progress import Ending, Progress
 from boxopt_jax._tracing.program import Program
 
-_CRAWL = 100  # iterations in a row that gain next to nothing, after which SciPy's verdict stands
+_SLOW_STEPS = (
+    100  # iterations in a row that gain next to nothing, after which SciPy's verdict stands
+)
 
 
 @functools.lru_cache(maxsize=32)
@@ -45,6 +47,6 @@ def solve(compiled: Compiled, method: Method, progress: Progress) -> tuple[Endin
             yield result
 
     def verdict() -> Ending | None:
-        return Ending.LEVEL if progress.passed and progress.crawl >= _CRAWL else None
+        return Ending.LEVEL if progress.passed and progress.slow_steps >= _SLOW_STEPS else None
 
     return progress.follow(results(), verdict), counts

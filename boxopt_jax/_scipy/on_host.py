@@ -30,8 +30,8 @@ from boxopt_jax._scipy.progress import Ending, Progress
 _ROUNDS = 8  # each gains about as many digits as f has
 _PATIENCE = 5  # trials in a row without a new lowest value, after which forward slopes are suspect
 _SPREAD = 1e3  # between the variables' scales, beyond which they get other units
-_SURPRISE = 10  # a factor by which two measurements of the same noise hardly ever differ
-_TRIFLES = 100  # that a round must gain for another to follow
+_NOISE_SPREAD = 10  # a factor by which two measurements of the same noise hardly ever differ
+_NEGLIGIBLE_GAINS = 100  # that a round must gain for another to follow
 _FAR = 1e3  # a variable of this size may be a time or a wavelength, whose size is not its scale
 _SCATTER = 6  # standard deviations of noise by which a value may differ from what the slopes say
 _IDLE = 15  # iterations by the slopes without a new lowest value, after which they are noise too
@@ -93,7 +93,7 @@ class HostSolve:
             self._function, (box.lower, box.upper), progress.x, progress.options.given_step
         )
         differences.measure_noise(self._here(), progress.held)
-        if not differences.noise[0] > progress.trifle:
+        if not differences.noise[0] > progress.negligible_gain:
             return Ending.LEVEL
         self._noise, self._state = float(differences.noise[0]), None
         self._iterate = self._here()._replace(jacobian=progress.jac)
@@ -125,14 +125,16 @@ class HostSolve:
             slopes = differences.central(at, remember=True)
             self._known, progress.jac = at._replace(jacobian=slopes.jacobian), slopes.jacobian[0]
             fall = self._fall_along_axes(slopes)
-            if noise > _SURPRISE * assumed:  # what passed so far may rest on error
+            if noise > _NOISE_SPREAD * assumed:  # what passed so far may rest on error
                 progress.passed &= fall <= progress.options.scipy_ftol * progress.size
             elif progress.is_as_asked:
                 break
             else:
-                sharper = _SURPRISE * noise < assumed and assumed > _EPS * progress.gained
+                sharper = _NOISE_SPREAD * noise < assumed and assumed > _EPS * progress.gained
                 worthwhile = fall > max(SIGNAL * noise, _EPS * progress.gained)
-                moving = before - progress.fun > max(SIGNAL * noise, _TRIFLES * progress.trifle)
+                moving = before - progress.fun > max(
+                    SIGNAL * noise, _NEGLIGIBLE_GAINS * progress.negligible_gain
+                )
                 if not sharper and not (worthwhile and moving):
                     progress.passed |= not worthwhile or not self._hit_wall
                     break
@@ -183,7 +185,7 @@ class HostSolve:
         def verdict() -> Ending | None:
             if progress.passed if rough else progress.is_polished:
                 return Ending.LEVEL
-            if progress.is_creeping or (self._noise and progress.idle >= _IDLE):
+            if progress.keeps_rising or (self._noise and progress.idle >= _IDLE):
                 progress.status = Status.STALLED
                 return Ending.FAILED
             spent = options.maxfun is not None and self._spent >= options.maxfun

@@ -15,7 +15,7 @@ from boxopt_jax._scipy.options import FTOL, Options
 # Not every method has a Wolfe search, so one short step says less than it does in SciPy.
 _SMALL_FALLS = 2
 _SHORTEST_PAIR = 1e-7  # relative to x; over a shorter step the change of gradient is mostly noise
-_CRAWL = 10  # iterations in a row that gain next to nothing, as along a kink
+_SLOW_STEPS = 10  # iterations in a row that gain next to nothing, as along a kink
 _EPS = np.finfo(float).eps
 
 
@@ -51,12 +51,12 @@ class Progress:
         self.gained = 0.0  # the fall of f by its slopes, which no offset hides
         self._lowest = (np.inf, self.x, self.jac)
         self._unit = 0.0  # the largest |x_i| so far, up to 1: the scale of a solution near zero
-        self._small_falls = self._small_gains = self._rises = self.crawl = 0  # in a row
+        self._small_falls = self._small_gains = self._rises = self.slow_steps = 0  # in a row
         self.idle = 0  # iterations since the lowest value
 
     def follow(self, results: Iterator[Result], verdict: Callable[[], Ending | None]) -> Ending:
         """Follow one run of the solver until it, an option, the callback or `verdict` ends it."""
-        self._small_falls = self._small_gains = self._rises = self.crawl = self.idle = nit = 0
+        self._small_falls = self._small_gains = self._rises = self.slow_steps = self.idle = nit = 0
         for result in results:
             x = np.clip(np.asarray(result.x, float), self.box.lower, self.box.upper)
             fun, jac = float(result.fun), np.array(result.jac, float)
@@ -103,7 +103,7 @@ class Progress:
     @property
     def is_polished(self) -> bool:
         """Whether SciPy would be content, and so is a test that knows no scale and no offset."""
-        return self.passed and (self._small_gains >= _SMALL_FALLS or self.crawl >= _CRAWL)
+        return self.passed and (self._small_gains >= _SMALL_FALLS or self.slow_steps >= _SLOW_STEPS)
 
     @property
     def is_on_slope(self) -> bool:
@@ -112,12 +112,12 @@ class Progress:
         return bool(usable) and not (self.is_as_asked or self._is_flat(self.options.scipy_gtol))
 
     @property
-    def is_creeping(self) -> bool:
+    def keeps_rising(self) -> bool:
         """Whether slopes that are wrong keep approving tiny steps, each of which raises f."""
-        return self._rises >= _CRAWL
+        return self._rises >= _SLOW_STEPS
 
     @property
-    def trifle(self) -> float:
+    def negligible_gain(self) -> float:
         """A fall that SciPy's default `ftol` would dismiss, were it free of scale and offset."""
         return FTOL * min(self.gained, abs(self.fun))
 
@@ -155,10 +155,10 @@ class Progress:
             self.pairs.append((step, change))
         size = max(self.size, abs(fun))
         small = np.isfinite(fun) and abs(self.fun - fun) <= self.options.scipy_ftol * size
-        self.passed |= bool(small and fun < self.fun)  # a wrong gradient creeps uphill
+        self.passed |= bool(small and fun < self.fun)  # a wrong gradient leads uphill
         self._small_falls = self._small_falls + 1 if small else 0
         self._rises = self._rises + 1 if fun > self.fun else 0
         gain = abs(np.nan_to_num(jac + self.jac, posinf=0, neginf=0) @ step) / 2
         self.gained += gain
         self._small_gains = self._small_gains + 1 if gain <= _EPS * self.gained else 0
-        self.crawl = self.crawl + 1 if gain <= self.trifle else 0
+        self.slow_steps = self.slow_steps + 1 if gain <= self.negligible_gain else 0

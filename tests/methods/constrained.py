@@ -52,8 +52,10 @@ UNBOUNDED = {
     "inside a parabola": Problem(lambda a, b: a - b, lambda a, b: [b - a**2], (2, 1), np.nan),
 }
 # f is NaN before the constraint is met, so a run ends where the violation still has a slope.
-WALLED = {
-    "walled": Problem(lambda a, b: b**2 + 0 * (2 - a) ** 0.5, lambda a, b: [a - 5], (0, 1), np.nan)
+UNDEFINED = {
+    "undefined": Problem(
+        lambda a, b: b**2 + 0 * (2 - a) ** 0.5, lambda a, b: [a - 5], (0, 1), np.nan
+    )
 }
 
 

@@ -16,7 +16,7 @@ from tests.methods.constrained import (
     CLASHING,
     INFEASIBLE,
     UNBOUNDED,
-    WALLED,
+    UNDEFINED,
     Padded,
     circle,
     on,
@@ -58,7 +58,7 @@ ASTRAY = {
     name: on(lambda a, b, k=k: [(a**2 - 1) ** 2 + 0.1 * a + k], lambda a, b: b**2 - a, (0.0249, 0))
     for name, k in (("feasible", 0.05), ("uneven", 0.2))
 }
-ALL = SOLVABLE | INFEASIBLE | CLASHING | UNBOUNDED | WALLED | ASTRAY
+ALL = SOLVABLE | INFEASIBLE | CLASHING | UNBOUNDED | UNDEFINED | ASTRAY
 solve = Padded(ALL, "auto").solve
 
 
@@ -103,7 +103,7 @@ def test_an_unbounded_problem_says_so(dtype, name):
 
 
 def test_a_run_that_cannot_go_on_is_not_called_infeasible(dtype):
-    result = solve("walled", dtype)
+    result = solve("undefined", dtype)
     assert result.status == bx.Status.STALLED and result.x[0] == pytest.approx(2, abs=1e-2)
 
 

@@ -44,10 +44,10 @@ def test_a_concave_model_is_damped_until_its_step_leads_down():
 
 def test_a_step_is_rejected_where_f_rises_and_known_to_have_jumped_at_a_bound():
     fun = lambda x, wall: jnp.sum(jnp.sqrt(1 + x * x) + jnp.where(x <= -5, wall, 0))
-    plain, walled = (propose(*flat_problem(fun, [2.0], (w,), -5, 5))[2] for w in (0.0, 1e10))
+    plain, jumping = (propose(*flat_problem(fun, [2.0], (w,), -5, 5))[2] for w in (0.0, 1e10))
     assert plain.actual_reduction == pytest.approx(5**0.5 - 26**0.5) and not plain.accepted
     problem, point, _ = flat_problem(fun, [2.0], (0.0,), -5, 5)
-    assert walled.has_jumped_at_bound(problem, point) and not plain.has_jumped_at_bound(
+    assert jumping.has_jumped_at_bound(problem, point) and not plain.has_jumped_at_bound(
         problem, point
     )
 

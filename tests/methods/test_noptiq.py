@@ -12,7 +12,7 @@ from boxopt_jax._methods.noptiq.inequalities import Normals, Sample
 from boxopt_jax._numerics.limited_memory.compact import Compact
 from boxopt_jax._numerics.limited_memory.pairs import Pairs
 from tests.hard_cases import valley
-from tests.methods.constrained import AWKWARD, CLASHING, INFEASIBLE, UNBOUNDED, WALLED, Padded
+from tests.methods.constrained import AWKWARD, CLASHING, INFEASIBLE, UNBOUNDED, UNDEFINED, Padded
 from tests.methods.hock_schittkowski import MEMBRANES, PROBLEMS, WITH_EQUALITIES
 
 solve = Padded(PROBLEMS | AWKWARD | INFEASIBLE, "noptiq").solve
@@ -51,7 +51,7 @@ ENDINGS = {
     "CONVERGED": {k: WITH_EQUALITIES[k] for k in (27, 39, 63, 78)} | {116: MEMBRANES},
     "INFEASIBLE": CLASHING,
     "UNBOUNDED": {k: UNBOUNDED[k] for k in ("wedge", "inside a parabola")},
-    "STALLED": WALLED,
+    "STALLED": UNDEFINED,
 }
 general = Padded({name: p for group in ENDINGS.values() for name, p in group.items()}, "noptiq")
 

@@ -14,7 +14,7 @@ from boxopt_jax._methods.auglag.scaling import Scales
 _SOLVED = 0.03  # the reduction that may be left of a subproblem, as a share of its penalty term
 _SAFEGUARD = 0.1  # the largest shift λ/ρ, in units of the constraint
 _SLOW = 0.1  # ρ grows unless an update has cut the violation to this share
-_FUTILE = 0.9  # an update that leaves this share of it has failed
+_NO_PROGRESS = 0.9  # an update that leaves this share of it has failed
 _LARGEST = (1e12, 1e5)  # ρ, in double and single precision; rounding then hides W beside ρJᵀJ
 HARMLESS = (1e6, 1e3)  # a ρ that slows nothing where the constraints are as good as linear
 AMPLE = (1e4, 1e2)  # what ρ falls back to while the constraints hold, if the safeguard allows
@@ -68,6 +68,6 @@ class Outer(NamedTuple):
         shrink = met & (self.penalty > problem.by_precision(*AMPLE))
         shrink &= growth * largest(estimate / model.penalties / scales.row_units) < _SAFEGUARD / 2
         penalty = self.penalty * jnp.where(grow, growth, jnp.where(shrink, 1 / growth, 1))
-        failed = ~grow & ~met & (violation > _FUTILE * self.violation)
+        failed = ~grow & ~met & (violation > _NO_PROGRESS * self.violation)
         updated = Outer(estimate, penalty, violation, jnp.where(failed, self.failures + 1, 0))
         return select(due, updated, self)

@@ -39,9 +39,9 @@ def conclude(problem: Problem, run: Run, outcome: Outcome) -> Run:
     doubtful = in_noise
     if not problem.objective.is_quadratic:
         doubtful |= 2 * reduction > problem.noise(run.point.value)
-    outlook, counts = judge(problem.paused(wanted & doubtful), run, in_noise, problem.curvature)
-    outlook = outlook._replace(settled=settled & outlook.settled)
-    tested = stopping.confirm(problem, run._replace(counts=counts), wanted, in_noise, outlook)
+    step_test, counts = judge(problem.paused(wanted & doubtful), run, in_noise, problem.curvature)
+    step_test = step_test._replace(settled=settled & step_test.settled)
+    tested = stopping.confirm(problem, run._replace(counts=counts), wanted, in_noise, step_test)
 
     passed = wanted & (tested.status == Status.CONVERGED)
     run = run._replace(counts=tested.counts)

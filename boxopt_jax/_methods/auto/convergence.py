@@ -132,7 +132,9 @@ def verdict(
         holds = linear | jnp.all(jnp.abs(run.point.x - model.formed_at) <= near)
         # A Hessian from the wall of a steep valley hides the slope of its floor. So the run must
         # have converged to the last digit of f, or to f = 0.
-        complete = stopping.is_futile(setting, run, reduction) | (reduction >= _VANISHING * value)
+        complete = stopping.is_below_noise(setting, run, reduction) | (
+            reduction >= _VANISHING * value
+        )
         complete |= ~exact
     negligible = stopping.is_settled(setting, run, step.move, reduction, stalled)
     negligible = decisive & (negligible | (~exact & _is_below_errors(setting, run, step, sizes)))

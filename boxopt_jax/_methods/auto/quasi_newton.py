@@ -56,7 +56,7 @@ class QuasiNewton(Stage[Search]):
     patience: int | None = None
     in_halves: bool = True
     concludes = False
-    is_brisk = True
+    has_cheap_steps = True
 
     @property
     def evaluators(self) -> tuple[Evaluator, ...]:

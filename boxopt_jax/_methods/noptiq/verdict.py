@@ -143,9 +143,9 @@ def _default_test(
 
     # The pairs may show only the steep directions, so a tiny step of the method proves nothing.
     normals = jnp.where(active[:, None], jacobian, 0)
-    outlook, counts = newton_step.judge(problem.paused(wanted), view, stalled, curvature, normals)
-    outlook = outlook._replace(settled=settled & outlook.settled)
-    view = stopping.confirm(lagrangian, view._replace(counts=counts), wanted, stalled, outlook)
+    step_test, counts = newton_step.judge(problem.paused(wanted), view, stalled, curvature, normals)
+    step_test = step_test._replace(settled=settled & step_test.settled)
+    view = stopping.confirm(lagrangian, view._replace(counts=counts), wanted, stalled, step_test)
     return run._replace(counts=view.counts, status=view.status)
 
 

@@ -140,11 +140,11 @@ def _is_stationary(
     residual = jnp.where(problem.box.is_held(x, slope), 0, slope)
     forces, cancelled = jnp.abs(run.point.gradient) + jnp.abs(hessian @ x) + pulls, bends @ size
     vanished = jnp.where(jnp.all(jnp.abs(x) < size), problem.eps * dot(size, cancelled), 0)
-    futile = gain <= allowed * dot(forces, size) + vanished
+    stagnant = gain <= allowed * dot(forces, size) + vanished
     first_slope, first_terms = largest(size * first[1]), largest(size * (bends @ jnp.abs(first[0])))
     doubt = jnp.maximum(jnp.abs(residual), _TYPICAL * problem.eps * cancelled)
     is_minor = largest(size * doubt) <= _LEFT * first_slope
-    excused = futile & (is_minor | (first_slope <= _CLEAR * problem.eps * first_terms))
+    excused = stagnant & (is_minor | (first_slope <= _CLEAR * problem.eps * first_terms))
     borne = jnp.abs(slope - residual)  # by the bounds
     terms = jnp.maximum(forces - borne, 0) + jnp.where(excused, cancelled, 0)
     return largest(unit * residual) <= allowed * largest(unit * terms)

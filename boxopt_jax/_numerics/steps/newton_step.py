@@ -28,7 +28,7 @@ class _Notes(NamedTuple):
 
 class _Round(NamedTuple):
     free: Array
-    outlook: stopping.Outlook
+    step_test: stopping.StepTest
     counts: Counts
     left: Array  # rounds that may follow
 
@@ -39,7 +39,7 @@ def judge(
     stalled: Array,
     curvature: Callable[[Point], Product],
     normals: Array | None = None,
-) -> tuple[stopping.Outlook, Counts]:
+) -> tuple[stopping.StepTest, Counts]:
     """Estimate the step, orthogonal to the rows of `normals`.
 
     In a steep valley, even a tiny step can turn the slope that holds a variable on its bound. Such
@@ -49,20 +49,20 @@ def judge(
 
     def estimate(state: _Round) -> _Round:
         now = run._replace(counts=state.counts)
-        outlook, slopes, products = _solve(
+        step_test, slopes, products = _solve(
             problem, now, stalled, curvature(run.point), state.free, normals
         )
         turned = ~state.free & ~problem.box.is_held(x, slopes) & (slopes * gradient <= 0)
         # Preparing the products runs the objective, which the first product pays for.
         counts = state.counts.add(products=jnp.maximum(products, 1))
-        left = jnp.where(jnp.any(turned) & outlook.harmless, state.left - 1, 0)
-        return _Round(state.free | turned, outlook, counts, left)
+        left = jnp.where(jnp.any(turned) & step_test.negligible, state.left - 1, 0)
+        return _Round(state.free | turned, step_test, counts, left)
 
     free, yes = ~stopping.is_pinned(problem, run, stopping.resolution(problem, run)), jnp.bool_(1)
     rounds = jnp.where(jnp.any(free & (gradient != 0)), jnp.int32(_ROUNDS), 0)
-    first = _Round(free, stopping.Outlook(yes, yes), run.counts, rounds)
+    first = _Round(free, stopping.StepTest(yes, yes), run.counts, rounds)
     last = lax.while_loop(lambda s: (s.left > 0) & problem.affords(s.counts), estimate, first)
-    return last.outlook, last.counts
+    return last.step_test, last.counts
 
 
 def _solve(
@@ -72,8 +72,8 @@ def _solve(
     product: Product,
     free: Array,
     normals: Array | None,
-) -> tuple[stopping.Outlook, Array, Array]:
-    """Conjugate gradients in units of each tiny move: the outlook, the slopes, the products."""
+) -> tuple[stopping.StepTest, Array, Array]:
+    """Conjugate gradients in units of each tiny move: the test, the slopes, the products."""
     move = stopping.resolution(problem, run, stalled)
     move = jnp.where(free, move, 0) / jnp.maximum(largest(move), jnp.finfo(move.dtype).tiny)
     tangent = (lambda v: v) if normals is None else _projector(normals * move, problem.eps)
@@ -82,16 +82,20 @@ def _solve(
     zero = jnp.zeros_like(size)
     first = cg.start(gradient / size, notes=_Notes(run.point.gradient, zero, zero))
 
-    def outlook(iterate: cg.Iterate) -> stopping.Outlook:
+    def step_test(iterate: cg.Iterate) -> stopping.StepTest:
         predicted = -0.5 * dot(gradient, iterate.step)
         tiny = stopping.is_settled(problem, run, move * iterate.step, predicted, stalled)
-        settled = tiny & stopping.is_futile(problem, run, size * iterate.notes.hidden)
-        return stopping.Outlook(settled, settled | stopping.is_futile(problem, run, predicted))
+        settled = tiny & stopping.is_below_noise(problem, run, size * iterate.notes.hidden)
+        return stopping.StepTest(
+            settled, settled | stopping.is_below_noise(problem, run, predicted)
+        )
 
     def goes_on(iterate: cg.Iterate) -> Array:
         allowed = iterate.products < min(2 * problem.size, _PRODUCTS)
         allowed &= problem.affords(run.counts, iterate.products + 1)
-        return allowed & (iterate.energy > problem.eps * first.energy) & outlook(iterate).harmless
+        return (
+            allowed & (iterate.energy > problem.eps * first.energy) & step_test(iterate).negligible
+        )
 
     def rule(iterate: cg.Iterate, change: Array) -> tuple[cg.Iterate, Array, Array]:
         old, direction, image = iterate.notes, iterate.direction, tangent(move * change / size)
@@ -105,7 +109,7 @@ def _solve(
         return iterate._replace(notes=notes), image, length
 
     last = cg.solve(lambda direction: product(move * direction), first, goes_on, rule)
-    return outlook(last), last.notes.slopes, last.products
+    return step_test(last), last.notes.slopes, last.products
 
 
 def _projector(rows: Array, eps: float) -> Product:
