@@ -19,7 +19,7 @@ def measurements(quick):
     """Each is a module of this package with its arguments, and runs in a process of its own."""
     yield from (f"field {name}" for name in (("voxels", "counts") if quick else JOBS))
     yield from (f"speed batch {name}" for name in BATCHES)
-    yield from ("speed single", "speed torsion", "speed training")
+    yield from ("speed single", "speed torsion")
     if quick:
         yield "stress float32 --count 2000"
         return

@@ -7,7 +7,6 @@ import json
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from threadpoolctl import ThreadpoolController, threadpool_limits
 
 import boxopt_jax as bx
@@ -160,30 +159,6 @@ def torsion(_, quick):
     }
 
 
-def training(_, quick):
-    """Seconds for a step of Adam on a small network, with and without the projection."""
-    rng = np.random.default_rng(0)
-    sizes = [(64, 128), (128, 128), (128, 10)]
-    params = [jnp.asarray(rng.normal(size=size) / 10, jnp.float32) for size in sizes]
-    inputs, targets = (jnp.asarray(rng.normal(size=(128, k)), jnp.float32) for k in (64, 10))
-
-    def loss(params):
-        hidden = jnp.tanh(jnp.tanh(inputs @ params[0]) @ params[1])
-        return jnp.mean((hidden @ params[2] - targets) ** 2)
-
-    def train(optimizer):
-        def step(_, carry):
-            updates, state = optimizer.update(jax.grad(loss)(carry[0]), carry[1], carry[0])
-            return optax.apply_updates(carry[0], updates), state
-
-        return compiled(lambda p: jax.lax.fori_loop(0, 50, step, (p, optimizer.init(p))), params)[0]
-
-    adam = optax.adam(1e-3)
-    projected = bx.training.projected(adam, bx.Box(-0.2, 0.2))
-    times = alternating({"plain": train(adam), "projected": train(projected)}, 21)
-    return {name: time / 50 for name, time in times.items()}
-
-
 def devices(_, quick):
     """Seconds for a batch on one device and on two."""
     work = workloads.valleys()
@@ -196,7 +171,7 @@ def devices(_, quick):
     return alternating({"one": on(1), "two": on(2)})
 
 
-MEASURES = {f.__name__: f for f in (batch, variants, single, torsion, training, devices)}
+MEASURES = {f.__name__: f for f in (batch, variants, single, torsion, devices)}
 
 
 def main(measures):

@@ -119,10 +119,6 @@ def _other(folder):
         )
     for f in _load(folder, "speed torsion").values():
         rows.append([f'Torsion at n = {f["n"]:,} with `"lbfgsb"`', _time(f["lbfgsb"])])
-    for f in _load(folder, "speed training").values():
-        rows.append(
-            ["A step of projected Adam, over plain Adam's", f"{f['projected'] / f['plain']:.2f}×"]
-        )
     for f in _load(folder, "speed devices").values():
         rows.append(
             ["Speed of valleys on two CPU devices, over one", f"{f['one'] / f['two']:.2f}×"]
