@@ -23,7 +23,7 @@ __all__ = ["convergence", "fit", "groups", "maps"]
 
 _LABELS = {"optimality": "optimality (largest projected gradient)", "fun": "objective"}
 _FEW_POINTS = 300  # more than this get smaller markers
-_MOST_MAPS = 12
+_MOST_MAPS = 12  # parameters side by side, beyond which a figure is too wide to read
 _RUNS_DRAWN = 50  # of a batch, behind its median
 
 
@@ -35,8 +35,8 @@ def convergence(
 ) -> "Axes":
     """Draw the history of one run, of several, or of a batch, against the iteration.
 
-    A batch is drawn as its median, in which a run that has ended keeps its last value, over a
-    sample of its runs. The scale is logarithmic unless a value is negative.
+    A batch is drawn as its median, in which a run that has ended keeps its last value, with a
+    sample of its runs behind it. The scale is logarithmic unless a value is negative.
 
     Args:
         results: A result of a solve with `history=k`, or a dict of them by label.
@@ -152,7 +152,8 @@ def groups(
 def maps(fit: Fit) -> np.ndarray:
     """Draw each parameter over a batch of two axes, with its errors below. A failure is left blank.
 
-    For a batch of one axis, each parameter is drawn along it, with error bars.
+    For a batch of one axis, each parameter is drawn along it, with error bars. Only the first
+    twelve parameters are drawn.
 
     Args:
         fit: The batch.

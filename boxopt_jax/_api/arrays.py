@@ -12,7 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from boxopt_jax._core.layout import as_parameters
-from boxopt_jax._tracing.leaves import PyTree, is_array, is_float, is_traced, is_whole, native
+from boxopt_jax._tracing.leaves import (
+    PyTree,
+    held_dtype,
+    is_array,
+    is_float,
+    is_long_double,
+    is_traced,
+    is_whole,
+    native,
+)
 
 T = TypeVar("T")
 _NEEDS_WHOLE = (TypeError, IndexError, ValueError)  # what an index or a count raises as a float
@@ -42,15 +51,15 @@ def as_array(data: Any, name: str) -> Any:
             "dates and durations as numbers in a unit of your choice, as in "
             '(t - t.min()) / np.timedelta64(1, "D").'
         )
-    return array.astype(float) if _overflows(array) else array
+    return array.astype(float) if is_long_double(array.dtype) or _overflows(array) else array
 
 
 def _overflows(array: Any) -> bool:
-    """Whether JAX would wrap these whole numbers around, or cannot hold this kind of float."""
+    """Whether JAX would wrap these whole numbers around."""
     if array.dtype.kind not in "iu" or not array.size or isinstance(array, jax.Array):
-        return array.dtype.kind == "f" and array.dtype.itemsize > 8
-    held = np.iinfo(jax.dtypes.canonicalize_dtype(array.dtype.newbyteorder("=")))
-    narrowed = held.bits < 8 * array.dtype.itemsize
+        return False
+    held = np.iinfo(held_dtype(array.dtype))
+    narrowed = held.dtype.itemsize < array.dtype.itemsize
     return narrowed and not held.min <= int(array.min()) <= int(array.max()) <= held.max
 
 
@@ -183,9 +192,8 @@ def _with_floats(use: Callable[[PyTree], T], data: PyTree, name: str) -> T:
     def widened(given: Any, leaf: Any) -> Any:
         if type(given) is tuple:  # such as a shape
             return given
-        return (
-            leaf.astype(np.int32) if is_table_of_whole(leaf) and leaf.dtype.itemsize < 4 else leaf
-        )
+        is_narrow = is_table_of_whole(leaf) and leaf.dtype.itemsize < np.dtype(np.int32).itemsize
+        return leaf.astype(np.int32) if is_narrow else leaf
 
     given, treedef = jax.tree.flatten(data, is_leaf=is_sequence_of_numbers)
     leaves, rebuild = list(map(convert, given)), functools.partial(jax.tree.unflatten, treedef)

@@ -132,11 +132,12 @@ def curve_fit(
 
     how = {"chunk_size": chunk_size, "mesh": mesh, "progress": progress, "name": "curve_fit"}
     places = names.chosen(shared, blocks[0].programs.layout, "shared") if is_global else ()
-    if not blocks[0].shape:  # one fit, with the caps that a global one keeps from its curves
+    if not blocks[0].shape:  # one fit
         job, arrays = blocks[0].prepare([])
-        job = dataclasses.replace(job, options=options._replace(plan=request.plan(progress)))
-        limits = request.limits(job.programs.layout.size)
-        return checked(eager.solve(job, arrays._replace(limits=limits)))
+        if is_global or progress:  # it takes the caps and the bar, which the fits of a batch lack
+            job = dataclasses.replace(job, options=options._replace(plan=request.plan(progress)))
+            arrays = arrays._replace(limits=request.limits(job.programs.layout.size))
+        return checked(eager.solve(job, arrays))
     if places and all(blocks[0].shape):
         fits = fit_shared(blocks, places, request, how)
     else:

@@ -60,8 +60,8 @@ def minimize(
             does not depend on the scale or offset of f, the units of x or the dtype.
         max_iter: A cap on `nit`.
         max_evals: A cap on `nfev + nhev`. The start is always evaluated. If neither cap is given,
-            they are 15,000 + 10n and 50,000 + 100n, the second more for NOONTIME and TRDC. The caps
-            and `tol` may be traced.
+            they are 15,000 + 10n and 50,000 + 100n, the second more for AUGLAG, NOONTIME and TRDC.
+            If one is given, the other is off. The caps and `tol` may be traced.
         has_aux: Whether `fun` returns `(value, aux)`.
         value_and_grad: Whether `fun` returns its usual output and the gradient, as a pair.
         ad_mode: `"forward"` for an objective that allows only forward-mode differentiation.

@@ -22,7 +22,7 @@ _CURES = (
 _EPS = float(np.finfo(np.float32).eps)
 _COARSE = 1e-3  # of the range of the data: a rounding error that begins to show in a fit
 _SAMPLE = 2**16  # values that are read, so that a memory map stays on its disk
-_FITS = 32  # of a batch, whose conditioning is looked at
+_FITS = 32  # of a batch, whose conditioning is looked at: enough to tell what most are like
 _CONDITION = 1 / _EPS  # of the parameters' correlations. Here JᵀJ has no digit left
 _DOUBTFUL = 0.01 * _CONDITION  # of a Hessian, from which float64 is asked
 _NEARBY = 1e-3 * np.sqrt([0.1, 0.5])  # moves over which a parabola is exact to rounding
@@ -78,10 +78,9 @@ def check_conditioning(fit: Fit) -> None:
         return
     chosen, n = found[:: -(-len(found) // _FITS)], fit.covariance.shape[-1]
     count = np.size(fit.success)
-    errors = [np.asarray(leaf).reshape(count, -1)[chosen] for leaf in jax.tree.leaves(fit.stderr)]
     rows = zip(
         np.asarray(fit.covariance).reshape(count, n, n)[chosen].astype(float),
-        np.hstack([np.zeros((len(chosen), 0)), *errors]),
+        fit._flat_stderr.reshape(count, n)[chosen].astype(float),
         np.asarray(fit.dof).ravel()[chosen],
         strict=True,
     )

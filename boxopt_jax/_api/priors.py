@@ -7,11 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from boxopt_jax._api.arrays import as_array
-from boxopt_jax._api.curves.curve_data import broadcasts
 from boxopt_jax._core import names
 from boxopt_jax._core.layout import Layout
 from boxopt_jax._fit.inputs import Priors
-from boxopt_jax._tracing.leaves import is_traced
+from boxopt_jax._tracing.leaves import broadcasts, is_traced
 
 
 def as_priors(priors: Any, layout: Layout) -> Priors | None:

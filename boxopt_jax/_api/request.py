@@ -26,6 +26,9 @@ from boxopt_jax._tracing.leaves import PyTree, is_numeric, is_traced, is_whole
 
 # Far past any use. More would fill the memory before the first answer.
 _MOST_STARTS, _MOST_HISTORY = 10**6, 10**8
+# The default caps are a + b·n. The first begins at the 15,000 iterations of SciPy's L-BFGS-B, and
+# the second leaves each of those a few evaluations.
+_MAX_ITER, _MAX_EVALS = (15_000, 10), (50_000, 100)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -103,7 +106,7 @@ class Request(Functions):
         caps = [self.max_iter, self.max_evals]
         if all(cap is None for cap in caps):
             work = planned_work(resolve(self.method, self.constrained), size)
-            caps = [15_000 + 10 * size, 50_000 + 100 * size + work]
+            caps = [_MAX_ITER[0] + _MAX_ITER[1] * size, _MAX_EVALS[0] + _MAX_EVALS[1] * size + work]
         caps = [NO_LIMIT if cap is None else cap for cap in caps]
         caps = [cap if is_traced(cap) else np.int32(min(float(cap), NO_LIMIT)) for cap in caps]
         tol: Any = self.tol if self.tol is None or is_traced(self.tol) else float(self.tol)

@@ -117,8 +117,8 @@ def solver(
     """A solver that you step yourself, with the arguments of `minimize`.
 
     Use it to watch or interleave a solve, or to warm-start a sequence of similar problems. For a
-    named method, stepping to the end gives the iterates of `minimize`. Only `minimize` has the
-    derivative of the solution and the fast path under `vmap`.
+    named method, stepping to the end gives the iterates of `minimize`. It has neither the
+    derivative of the solution nor the fast path under `vmap`.
 
     Returns:
         An object with `init`, `step`, `run` and `result`.

@@ -11,7 +11,7 @@ from jax import Array
 
 from boxopt_jax._core.layout import as_parameters
 from boxopt_jax._core.trees import exportable
-from boxopt_jax._tracing.leaves import PyTree, is_array, is_float, is_numeric, is_traced
+from boxopt_jax._tracing.leaves import PyTree, broadcasts, is_array, is_float, is_numeric, is_traced
 
 
 @jax.tree_util.register_dataclass
@@ -164,8 +164,7 @@ def _checked(bound: Any, which: str, shape: tuple[int, ...], where: str) -> Any:
         raise TypeError(f"bounds: the {which} bound of {where} must hold real numbers.")
     if bound.shape == (1,):  # scipy.optimize.Bounds stores a scalar this way
         bound = bound.reshape(())
-    sizes = zip(reversed(bound.shape), reversed(shape), strict=False)
-    if bound.ndim > len(shape) or any(mine not in (1, theirs) for mine, theirs in sizes):
+    if not broadcasts(bound.shape, shape):
         raise ValueError(
             f"bounds: the {which} bound of {where} has shape {bound.shape}, which does not "
             f"broadcast to its shape {shape}. Give a scalar or an array of that shape."

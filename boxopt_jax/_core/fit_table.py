@@ -17,9 +17,11 @@ from boxopt_jax._tracing.leaves import is_array
 if TYPE_CHECKING:
     from boxopt_jax._core.fit import Fit
 
-_ROWS = 40  # parameters shown
+_ROWS = 40  # parameters shown, which about fill a screen
 _STRONG = 0.9  # a correlation that more than doubles the errors of both parameters
 _WIDTH = 100  # of the message
+_PLAIN = range(-7, 3)  # powers of ten of a last digit; beyond these, the zeros are hard to count
+_SHARES = {"5%": 0.05, "median": 0.5, "95%": 0.95}  # the quantiles that describe a batch
 
 
 class _Parameter(NamedTuple):
@@ -99,8 +101,8 @@ def _correlations(fit: "Fit", shown: list[_Parameter]) -> list[str]:
 
 
 def _single(fit: "Fit", parameters: list[_Parameter]) -> tuple[list[list[str]], str]:
-    table = [["parameter", "value", "", "error" * (fit.stderr is not None), "", ""]]
-    table[0][4] = "interval" * (fit.interval is not None)
+    has_errors, has_limits = fit.stderr is not None, fit.interval is not None
+    table = [["parameter", "value", "", "error" * has_errors, "interval" * has_limits, ""]]
     for p in parameters:
         error = math.nan if p.error is None else float(p.error)
         is_fixed = error == 0 and p.side != 0 and fit.fun != 0
@@ -145,7 +147,7 @@ def _rounded(number: Any, error: float) -> str:
     digits = np.finfo(np.result_type(number, np.float32)).precision
     first = math.floor(math.log10(max(abs(value), error)))
     last = max(math.floor(math.log10(error)) - 1, first - digits)
-    if -7 <= last <= 2:  # beyond these, the zeros are hard to count
+    if last in _PLAIN:
         return f"{value:.{max(0, -last)}f}"
     return f"{value:.{first - last}e}"
 
@@ -162,7 +164,7 @@ def _summary(fit: "Fit", parameters: list[_Parameter]) -> tuple[list[list[str]],
         known = kept[~np.isnan(kept)]  # a fit with no spare point has no reduced chi-square
         return f"{np.quantile(known, share, method='nearest'):.4g}" if known.size else "nan"
 
-    table = [["parameter", "5%", "median", "95%", "median error" * (fit.stderr is not None), ""]]
+    table = [["parameter", *_SHARES, "median error" * (fit.stderr is not None), ""]]
     for p in (p for p in parameters if p.side is not None):
         counts = {
             "at the lower bound": np.sum(good & (p.side == -1)),
@@ -172,7 +174,7 @@ def _summary(fit: "Fit", parameters: list[_Parameter]) -> tuple[list[list[str]],
         remark = "; ".join(f"{count} {name}" for name, count in counts.items() if count)
         if p.error is not None and np.all((p.error[good] == 0) & (p.side[good] != 0)):
             remark = "fixed"
-        spread = [quantile(p.value, share) for share in (0.05, 0.5, 0.95)]
+        spread = [quantile(p.value, share) for share in _SHARES.values()]
         table.append([p.name, *spread, quantile(p.error), remark])
     name, figure = "reduced chi-square", fit.reduced_chi2
     name, figure = ("−ln L", fit.fun) if figure is None else (name, figure)

@@ -64,7 +64,7 @@ _GRADIENT_FAULT = (
     "Replace such data before the term with jnp.where, keep x away from the zero with a bound, or "
     'try ad_mode="forward".'
 )
-_NAMED = 5
+NAMED = 5  # of many things in a message: enough to show a pattern, and to fit a line
 
 
 def explain(
@@ -86,7 +86,7 @@ def explain(
         return f"{code.name}: {text}"
     lines = [f"{np.sum(status == Status.CONVERGED)} of {status.size} problems CONVERGED."]
     for members, code, text in groups:
-        places = np.argwhere(members)[: _NAMED + 1].tolist()
+        places = np.argwhere(members)[: NAMED + 1].tolist()
         names = [name(tuple(place)) for place in places]
         if code != Status.CONVERGED:
             lines.append(f"{members.sum()} {code.name} (at index {some(names)}): {text}")
@@ -95,5 +95,5 @@ def explain(
 
 def some(names: Iterable[str]) -> str:
     """The first few."""
-    first = list(itertools.islice(names, _NAMED + 1))
-    return ", ".join([*first[:_NAMED], *["..."] * (len(first) > _NAMED)])
+    first = list(itertools.islice(names, NAMED + 1))
+    return ", ".join([*first[:NAMED], *["..."] * (len(first) > NAMED)])

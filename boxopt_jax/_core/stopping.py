@@ -29,6 +29,8 @@ _PROBES = 4  # downhill, mixed signs, and the mirror image of each
 _ROUNDING = 8  # a slope is noise if a move of this many rounding errors outweighs it
 _STALLED_ROUNDING = 32  # the same, once no step makes progress
 _POLE = 1e-3  # at a minimum, a tiny move changes f by far less than this share of it
+# A change of slope over a tiny move errs by eps over that move: by eps to this power, with room.
+_BEND_POWER = 0.6
 _NOISE_MARGIN = 4  # a fall of f within this many times its noise may be rounding
 
 
@@ -129,7 +131,7 @@ def confirm(problem: Problem, run: Run, wanted: Array, stalled: Array, step_test
         outweighs = point.usable & counted & (jnp.abs(change) >= margin * jnp.abs(gradient))
         # What the slopes do not explain of the change in f is its rounding error.
         slope, bend = sums(gradient * (point.x - x), change * (point.x - x))
-        error = jnp.abs(point.value - value - slope - 0.5 * bend) + _bend_error(problem) * bend
+        error = jnp.abs(point.value - value - slope - 0.5 * bend) + problem.eps**_BEND_POWER * bend
         vanished = point.usable & (jnp.abs(value) <= error) & (state.trial < _PROBES)
         return _Probing(
             state.passed | outweighs, state.negligible | vanished, state.trial + 1, counts
@@ -160,8 +162,3 @@ def _probe_sizes(
     least = jnp.maximum(jnp.min(shares), 2 * errors)
     even = jnp.where(settled, 1, jnp.minimum(least / shares, 1))
     return even * move, even * wide_move, jnp.where(settled, 2, least / errors)
-
-
-def _bend_error(problem: Problem) -> float:
-    """The relative error of a change of slope over a tiny move: eps over that move, with room."""
-    return problem.eps**0.6

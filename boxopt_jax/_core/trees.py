@@ -9,6 +9,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 T = TypeVar("T")
+GOLDEN_HASH = 2654435761  # Knuth's multiplicative hash: a prime near 2³² over the golden ratio
+_SECOND_HASH = 2246822519  # xxHash's second prime, which spreads the folded bits upwards again
+_GOLDEN = 0.6180339887498949  # (√5 − 1) / 2, whose multiples fill the unit interval most evenly
 
 
 def exportable(kind: Any, static: Any = None) -> Any:
@@ -57,10 +60,10 @@ def sums(*terms: Array) -> tuple[Array, ...]:
 
 def scrambled(size: int) -> Array:
     """Fixed booleans that follow no pattern which a matrix might share. The first two differ."""
-    mixed = jnp.arange(1, size + 1, dtype=jnp.uint32) * jnp.uint32(2654435761)
-    return ((mixed ^ (mixed >> 15)) * jnp.uint32(2246822519)) >> 31 == 1
+    mixed = jnp.arange(1, size + 1, dtype=jnp.uint32) * jnp.uint32(GOLDEN_HASH)
+    return ((mixed ^ (mixed >> 15)) * jnp.uint32(_SECOND_HASH)) >> 31 == 1
 
 
 def uneven(size: int, dtype: Any) -> Array:
-    """Fixed numbers in [0, 1) that follow no such pattern either: multiples of the golden ratio."""
-    return ((jnp.arange(size) * 0.6180339887498949) % 1).astype(dtype)
+    """Fixed numbers in [0, 1) that follow no such pattern either."""
+    return ((jnp.arange(size) * _GOLDEN) % 1).astype(dtype)

@@ -35,8 +35,9 @@ from boxopt_jax._tracing.structure import LONG_LOOP
 _STEPS = 8  # that a typical solve takes before it wants a Hessian
 _PACKED = 1000  # elements; passing a larger array by itself costs less than copying it
 # A routine's first call takes steps for about so many elements of the gradient. Later ones grow
-# by at most this factor, until they take about these seconds.
+# by at most this factor, until they take about these seconds, which is how long Ctrl-C waits.
 _FIRST_WORK, _GROWTH, _SECONDS = 2**20, 8, 0.25
+_TICK = 1e-6  # seconds: the least that a call counts as taking, since a coarse clock may say none
 
 
 def solve(job: Job, inputs: PyTree) -> Result:
@@ -272,7 +273,7 @@ class _Driver:
             state = routine(*arguments)
             if once or np.asarray(state.flags).tolist()[:3] != [1, index, turn]:
                 return state
-            growth = min(_GROWTH, _SECONDS / max(time.perf_counter() - begin, 1e-6))
+            growth = min(_GROWTH, _SECONDS / max(time.perf_counter() - begin, _TICK))
             limit = min(max(1, int(limit * growth)), _FIRST_WORK)
 
     def _factor(self, problem: Problem, run: Packed, last: Evaluation | None) -> np.ndarray:

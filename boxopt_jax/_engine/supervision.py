@@ -15,7 +15,11 @@ from boxopt_jax._numerics.searches.progress import Records
 from boxopt_jax._numerics.steps import newton_step
 from boxopt_jax._tracing.leaves import PyTree
 
-_PATIENCE = 100  # steps without a record before a run has stalled; a long run gets more
+# A run has stalled after this many steps without a record, and one more for every so many that it
+# has taken, since a slow method sets its records ever further apart.
+_PATIENCE, _STEPS_FOR_ONE_MORE = 100, 4
+_FIRST_THRESHOLD = 0.25  # of a slope over its change in a tiny move; a failed test is wasted
+_FADING = 0.5  # of a sensitivity in each step, so that one that is out of date is soon forgotten
 _RETRY = 0.1  # after a failed test, the predicted ratio must shrink by this before the next
 
 
@@ -52,7 +56,9 @@ class Supervised(Stage):
         return self.stage.least_cost(problem)
 
     def init(self, problem: Problem, run: Run) -> Supervision:
-        forecast = _Forecast(jnp.zeros_like(run.point.x), jnp.asarray(0.25, problem.dtype))
+        forecast = _Forecast(
+            jnp.zeros_like(run.point.x), jnp.asarray(_FIRST_THRESHOLD, problem.dtype)
+        )
         return Supervision(
             self.stage.init(problem, run),
             Records.start(run.point.value),
@@ -67,14 +73,16 @@ class Supervised(Stage):
     def step(self, problem: Problem, run: Run, memory: Supervision) -> tuple[Run, Supervision]:
         after, inner = self.stage.step(problem, run, memory.inner)
         records = memory.records.update(after.point.value, after.optimality(problem))
-        after = after.end(Status.STALLED, records.idle > _PATIENCE + after.nit // 4)
+        after = after.end(
+            Status.STALLED, records.idle > _PATIENCE + after.nit // _STEPS_FOR_ONE_MORE
+        )
         if memory.forecast is None:
             return after, Supervision(inner, records, None)
 
         move, gradient = stopping.resolution(problem, after), after.point.gradient
         length = largest(jnp.where(move > 0, (after.point.x - run.point.x) / move, 0))
         latest = jnp.abs(gradient - run.point.gradient) / jnp.where(length > 0, length, jnp.inf)
-        sensitivity = jnp.maximum(latest, 0.5 * memory.forecast.sensitivity)
+        sensitivity = jnp.maximum(latest, _FADING * memory.forecast.sensitivity)
         ignored = _is_near_bound(problem, after) | (gradient == 0)
         ratio = largest(jnp.where(ignored, 0, gradient / sensitivity))
         promising = after.running & (ratio <= memory.forecast.threshold)

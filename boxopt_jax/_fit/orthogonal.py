@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
 from boxopt_jax._fit.observations import Comparison
+from boxopt_jax._tracing.leaves import of_moving
 from boxopt_jax._tracing.program import Program
 
 _MOST_TRIALS = 30  # Newton's method takes three or four; the rest is for backtracking
@@ -155,10 +155,7 @@ def _distances_rule(model: Program, primals: Any, tangents: Any) -> tuple[Array,
 
 def _push(function: Callable[[Regression], Array], given: Regression, change: Any) -> Array:
     """The tangent, with no product by those that are known to be zero."""
+    treedef: Any
     leaves, treedef = jax.tree.flatten(given)
-    moving = {k: t for k, t in enumerate(jax.tree.leaves(change)) if type(t) is not SymbolicZero}
-
-    def partly(own: dict[int, Array]) -> Array:
-        return function(jax.tree.unflatten(treedef, [own.get(*pair) for pair in enumerate(leaves)]))
-
-    return jax.jvp(partly, ({k: leaves[k] for k in moving},), (moving,))[1]
+    flat = of_moving(lambda *own: function(treedef.unflatten(own)), leaves, jax.tree.leaves(change))
+    return jax.jvp(*flat)[1]

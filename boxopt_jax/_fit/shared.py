@@ -31,9 +31,12 @@ from boxopt_jax._methods.auto.newton import DampedNewton, Memory
 from boxopt_jax._tracing import compiling
 from boxopt_jax._tracing.leaves import PyTree
 
-_STAGE = DampedNewton(jacobians=200, probes=False)
+_JACOBIANS = 200  # Gauss-Newton steps before Newton's: only a cap on what a slow run can waste
+_STAGE = DampedNewton(jacobians=_JACOBIANS, probes=False)
+# Rounding leaves eps² of a squared norm; eps to this power has room for sums.
+_PROJECTED_POWER = 1.5
 _DOUBTFUL = 2  # the stage after those with Gauss-Newton steps and with Newton's
-_TRUSTED = 0.5  # the share of a parameter by which its sensitivity may move it
+_TRUSTED = 0.5  # the share of a parameter by which its sensitivity may move it: it keeps its sign
 _ORDERS = 2  # of the solution's derivative
 
 # `each(job of a fitting, units, own, common)` maps a job over all curves, as `curves` describes.
@@ -219,7 +222,8 @@ def _whole(fixed: _Fixed, outline: Outline, run: Run, found: Assessment) -> Whol
     )
     complement = total(found.complement)
     # What the projection has left of a column may be only its rounding errors.
-    is_real = jnp.diagonal(complement) > outline.eps**1.5 * total(found.norms[:, places] ** 2)
+    rounding = outline.eps**_PROJECTED_POWER * total(found.norms[:, places] ** 2)
+    is_real = jnp.diagonal(complement) > rounding
     complement = jnp.where(is_real[:, None] & is_real, complement, 0)
     inverse, _ = from_hessian(complement, outline.box.lower < outline.box.upper, outline.eps)
     dof = moments.points - inverse.freedom - total(found.inverse.freedom, dtype=jnp.int32)

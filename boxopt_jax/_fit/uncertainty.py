@@ -20,7 +20,8 @@ from boxopt_jax._methods.auto.curvature import units
 MOST_PARAMETERS = 2000  # for a covariance, whose cost grows as n³
 _IDLE = 16  # rounding errors of the model, by which a parameter's whole size must change it
 _IN_CACHE = 2**16  # entries of a Jacobian that Gram-Schmidt may sweep n times
-_IN_MEMORY = 2**26  # entries of a Jacobian that may be stored
+_IN_MEMORY = 2**26  # entries of a Jacobian that may be stored: half a gigabyte in float64
+_LIVE = 8  # arrays of the model's largest size that are allowed for, in each column under way
 
 Function = Callable[[Array], Array]
 
@@ -85,7 +86,7 @@ def _from_model(
     def column(direction: Array) -> Array:
         return push(unit * direction)
 
-    entries, together = len(x) * points, max(1, _IN_MEMORY // (8 * objective.footprint))
+    entries, together = len(x) * points, max(1, _IN_MEMORY // (_LIVE * objective.footprint))
     if entries > _IN_MEMORY and not objective.forward:
         pull = jax.linear_transpose(column, x)
 

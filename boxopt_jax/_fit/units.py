@@ -20,6 +20,7 @@ from boxopt_jax._tracing import structure
 
 _ORDINARY = 2.0**20  # the square of a ratio of two sizes within this factor of 1 is safe to sum
 _RESIDUAL = 2.0**10  # the size that residuals are given, which leaves most room for them to shrink
+_WIDEST = 2.0**125  # a unit and its reciprocal are normal numbers within this factor of 1
 
 Function = Callable[[Array], Array]
 
@@ -106,6 +107,6 @@ def _is_affine(residuals: Function, x: Array) -> bool:
 def _unit(size: Array, wanted: float = 1) -> Array:
     """The power of two in which `size` is about `wanted`, or 1 for an ordinary or unknown size."""
     extreme = ((size > _ORDINARY) & (size < jnp.inf)) | ((size < 1 / _ORDINARY) & (size > 0))
-    # Clearing the mantissa. The clip keeps the unit and its reciprocal normal numbers.
-    power = lax.reduce_precision(jnp.clip(size / wanted, 2.0**-125, 2.0**125), 8, 0)
+    clipped, exponent = jnp.clip(size / wanted, 1 / _WIDEST, _WIDEST), jnp.finfo(jnp.float32).nexp
+    power = lax.reduce_precision(clipped, exponent, mantissa_bits=0)
     return jnp.where(extreme, power, 1)

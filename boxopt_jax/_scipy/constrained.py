@@ -19,7 +19,7 @@ from boxopt_jax._core.run import Method
 from boxopt_jax._core.status import Status
 from boxopt_jax._scipy.compiled import compile_function
 from boxopt_jax._scipy.constraints import Constraint, Rows
-from boxopt_jax._scipy.differences import SIGNAL, Differences
+from boxopt_jax._scipy.differences import SIGNAL
 from boxopt_jax._scipy.driver import Stepper, Task
 from boxopt_jax._scipy.functions import Function, Sample
 from boxopt_jax._scipy.host import Host, ask
@@ -30,8 +30,9 @@ from boxopt_jax._scipy.progress import Ending, Progress
 _DAMPING = 0.2  # Powell's (Nocedal and Wright, procedure 18.2)
 _NOISE = 1e-7  # a change of gradient below this share of it may be the error of differences
 _POLISH = 10  # iterations at points that SLSQP would accept, after which noise is the limit
-_ROUNDING, _UNDERFLOW = 2 * np.finfo(float).eps, 1e-70  # relative and absolute
-_ROUNDS = 3
+# A variable that is this far off a bound, relatively or absolutely, is on it.
+_ROUNDING, _UNDERFLOW = 2 * np.finfo(float).eps, 1e-70
+_ROUNDS = 3  # runs of the solver: a stall is tried again with the noise measured anew
 _FEASIBLE = 1e-6  # SLSQP's default accuracy
 _STATIONARY = 1e-4  # the share of the gradient that the multipliers of such a run may leave
 _INFEASIBLE = 4  # SLSQP's status
@@ -41,12 +42,9 @@ class _Source:
     """A function with the best first derivatives to be had: its own, JAX's, or differences."""
 
     def __init__(self, function: Function, progress: Progress) -> None:
-        box = progress.box
         self.function, self.first = function, function.first(progress.x)
         self._compiled = None if function.has_jacobian else compile_function(function, self.first)
-        self._differences = Differences(
-            function, (box.lower, box.upper), progress.x, progress.options.given_step
-        )
+        self._differences = progress.differences(function)
         self._needs_noise = True
         self.blur = np.zeros_like(progress.x)  # the slopes that its noise leaves in doubt
 

@@ -16,12 +16,14 @@ from boxopt_jax._scipy.functions import Function, Sample
 SIGNAL = 400  # the second difference over a good step, in units of the noise
 _STRAIGHT = 1e10  # the first difference, in those units, beyond which a longer step gains nothing
 _SLACK = 5  # a step within this factor of the good one is kept
-_MOST_CHANGE = 100  # of a step from one try to the next
-_TRIES = 12
-_LONGEST = 0.25  # of a variable's size
+_MOST_CHANGE = 100  # of a step from one try to the next, since noise can call for any
+_TRIES = 12  # of one step: at that change each, they span all the digits of a float64
+_LONGEST = 0.25  # of a variable's size, beyond which a difference is no longer local
 _LINE = 30  # forward steps in the line along which the noise is measured
 _VANISHED = 1e-15  # the share of its first size below which a variable counts as zero
-_TINY = 1e-300
+_TINY = 1e-300  # the least error, which is divided by
+_RESOLVED = 4  # rounding errors of x in the shortest step, so that rounding cannot swallow it
+_PERIOD = 7  # of the shares in a line: a prime, which the variables hardly repeat with
 
 
 class Slopes(NamedTuple):
@@ -44,7 +46,7 @@ class Differences:
     ) -> None:
         """`given_step(x)` is the user's step, or zero. No difference is shorter."""
         self._function, self._given_step = function, given_step
-        self._lower, self._upper = box
+        self._box = self._lower, self._upper = box
         self._free = np.flatnonzero(self._lower < self._upper).tolist()
         self._unit = np.minimum(1, self._upper - self._lower)
         self._typical = np.where(x0 == 0, self._unit, np.minimum(np.abs(x0), self._unit))
@@ -66,7 +68,7 @@ class Differences:
 
         Variables that are `held` on a bound stay there, where a singular slope looks like noise.
         """
-        shares = 1 / np.sqrt(1 + np.arange(len(at.x)) % 7)  # uneven, so that slopes do not cancel
+        shares = 1 / np.sqrt(1 + np.arange(len(at.x)) % _PERIOD)  # so that slopes do not cancel
         line = self._inwards(at.x, _LINE * shares * self._first_steps(at.x))
         if (rest := np.where(held, 0, line)).any():
             line = rest
@@ -90,7 +92,7 @@ class Differences:
             steps = self._last.steps
         error = np.maximum(np.maximum(self.noise, self._function.eps * level), _TINY)
         least = np.maximum(
-            self._given_step(at.x), 4 * np.spacing(np.abs(at.x) + _VANISHED * self._typical)
+            self._given_step(at.x), _RESOLVED * np.spacing(np.abs(at.x) + _VANISHED * self._typical)
         )
         longest = np.maximum(self._longest(at.x), least)
         shape = len(at.values), len(at.x)
@@ -127,16 +129,12 @@ class Differences:
             step = wanted
         return found
 
-    @property
-    def _box(self) -> tuple[np.ndarray, np.ndarray]:
-        return self._lower, self._upper
-
     def _first_steps(self, x: np.ndarray) -> np.ndarray:
         """f may vary on the scale of x, or on that of one: the geometric mean hedges the guess."""
         size = np.sqrt(np.maximum(np.abs(x), self._typical) * self._unit)
         given = self._given_step(x)
         steps = np.where(given > 0, given, self._function.eps**0.5 * size)
-        return np.maximum(steps, 4 * self._function.eps * np.abs(x))
+        return np.maximum(steps, _RESOLVED * self._function.eps * np.abs(x))
 
     def _longest(self, x: np.ndarray) -> np.ndarray:
         return _LONGEST * np.minimum(np.maximum(np.abs(x), 1), self._upper - self._lower)

@@ -10,12 +10,11 @@ import numpy as np
 
 from boxopt_jax._api.solver import State, solver
 from boxopt_jax._core.box import Box
+from boxopt_jax._core.functions import NO_LIMIT
 from boxopt_jax._core.result import Result
 from boxopt_jax._core.run import Method
 from boxopt_jax._core.status import Status
 from boxopt_jax._core.trees import select
-
-NO_LIMIT = 2**30
 
 
 class Task(NamedTuple):

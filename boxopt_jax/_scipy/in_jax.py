@@ -8,16 +8,15 @@ import jax
 import numpy as np
 from jax import Array
 
+from boxopt_jax._core.functions import NO_LIMIT
 from boxopt_jax._core.result import Result
 from boxopt_jax._core.run import Method
 from boxopt_jax._scipy.compiled import Compiled
-from boxopt_jax._scipy.driver import NO_LIMIT, Stepper, Task
+from boxopt_jax._scipy.driver import Stepper, Task
 from boxopt_jax._scipy.progress import Ending, Progress
 from boxopt_jax._tracing.program import Program
 
-_SLOW_STEPS = (
-    100  # iterations in a row that gain next to nothing, after which SciPy's verdict stands
-)
+_SLOW_STEPS = 100  # in a row that gain next to nothing, after which SciPy's verdict stands
 
 
 @functools.lru_cache(maxsize=32)

@@ -9,10 +9,10 @@ import numpy as np
 
 # Uneven, so that they keep no step with rounding, and to one side, since x often lies on a kink.
 _PLACES = np.sqrt([2, 5, 11, 19, 29, 43, 59, 79]) / 9
-_DEGREE = 3
+_DEGREE = 3  # of the smooth part, which leaves half of the eight values to show the noise
 _DISTINCT = 6  # values that must differ, or the line is too short to show the rounding
 _STRETCH = 30  # from one length of line to the next
-_TRIES = 6
+_TRIES = 6  # ever shorter lines, which together span nine decades
 _ROUNDINGS = 100  # a scatter within so many of the values' last digits is no misfit
 _MISFIT = 10  # a scatter that falls by this factor on a shorter line was the smooth part
 

@@ -88,10 +88,7 @@ class HostSolve:
 
     def follow_slopes(self) -> Ending:
         """Go on from where f seems level, if the values are noisier than rounding."""
-        progress, box = self._progress, self._progress.box
-        differences = Differences(
-            self._function, (box.lower, box.upper), progress.x, progress.options.given_step
-        )
+        progress, differences = self._progress, self._progress.differences(self._function)
         differences.measure_noise(self._here(), progress.held)
         if not differences.noise[0] > progress.negligible_gain:
             return Ending.LEVEL
@@ -104,10 +101,7 @@ class HostSolve:
         return Ending.FAILED if progress.status == Status.UNBOUNDED else Ending.LEVEL
 
     def _with_differences(self) -> Ending:
-        progress, box = self._progress, self._progress.box
-        differences = Differences(
-            self._function, (box.lower, box.upper), progress.x, progress.options.given_step
-        )
+        progress, differences = self._progress, self._progress.differences(self._function)
         if self._function.jac != "3-point":
             try:
                 ending = self._round(functools.partial(self._forward, differences), rough=True)

@@ -1,7 +1,6 @@
 """SciPy's spellings of methods, options and bounds."""
 
 import dataclasses
-import warnings
 from typing import Any
 
 import jax
@@ -9,6 +8,7 @@ import numpy as np
 from scipy.optimize import OptimizeWarning
 
 from boxopt_jax._api.request import checked_count
+from boxopt_jax._core.advice import warn
 from boxopt_jax._core.box import Box, leaf_bounds
 from boxopt_jax._core.run import Method
 from boxopt_jax._methods import METHODS, resolve
@@ -27,7 +27,7 @@ _TUNING = {
     "initial_barrier_parameter initial_barrier_tolerance factorization_method",
 }
 _MAXITER, _MAXCOR, _GTOL, FTOL = 15_000, 10, 1e-5, 1e7 * np.finfo(float).eps  # SciPy's defaults
-_TRUST_CONSTR_GTOL = 1e-8
+_TRUST_CONSTR_GTOL = 1e-8  # and that method's own
 
 
 def scipy_method(method: Any, bounded: bool, constrained: bool) -> str:
@@ -36,7 +36,10 @@ def scipy_method(method: Any, bounded: bool, constrained: bool) -> str:
         return "slsqp" if constrained else "l-bfgs-b" if bounded else "bfgs"
     name = method.lower() if isinstance(method, str) else ""
     if name in _OTHERS.split():
-        warn(f"method={method!r} is not available. The default method is used instead.")
+        warn(
+            f"method={method!r} is not available. The default method is used instead.",
+            OptimizeWarning,
+        )
     return name if name in (*_STOOD_IN_FOR, *_OTHERS.split()) else ""
 
 
@@ -62,7 +65,10 @@ class Options:
         idle = {name for name in _PRINTING if given.get(name) in _OFF}
         idle |= {"workers"} if given.get("workers") in (None, 1) else set()
         if unknown := sorted(given.keys() - names - idle - set(_TUNING.get(method, "").split())):
-            warn(f"Unknown solver options: {', '.join(unknown)}. They have no effect.")
+            warn(
+                f"Unknown solver options: {', '.join(unknown)}. They have no effect.",
+                OptimizeWarning,
+            )
         known = {name: given[name] for name in names if given.get(name) is not None}
         if method == "tnc":  # which spells the default as a negative tolerance
             known = {k: v for k, v in known.items() if k not in ("ftol", "gtol") or v >= 0}
@@ -109,27 +115,23 @@ class Options:
         return np.multiply(share, np.maximum(1, np.abs(x)))
 
 
-def warn(message: str, category: type[Warning] = OptimizeWarning) -> None:
-    """Warn at the caller of `minimize`, from a function that `minimize` calls."""
-    warnings.warn(message, category, stacklevel=4)
-
-
 def check_unused(name: str, jac: Any, hess: Any, hessp: Any) -> None:
     """Warn about the arguments that have no effect, unless SciPy's method takes them."""
     for argument, value in (("hess", hess), ("hessp", hessp)):
         if value is not None and name != "trust-constr":
-            warn(
-                f"bx.scipy.minimize does not use Hessian information ({argument}).", RuntimeWarning
-            )
+            warn(f"bx.scipy.minimize does not use Hessian information ({argument}).")
     if isinstance(jac, str) and jac not in ("2-point", "3-point"):
-        warn(f"jac={jac!r} is not available. Differences of real values are used instead.")
+        warn(
+            f"jac={jac!r} is not available. Differences of real values are used instead.",
+            OptimizeWarning,
+        )
 
 
 def takes_constraints(method: Any, name: str) -> bool:
     """Whether the method honours constraints. One that does not says so, as in SciPy."""
     if name in _CONSTRAINED or method == "auto" or (not name and _own(method).takes_constraints):
         return True
-    warn(f'Method {method} cannot handle constraints. Use method="SLSQP".', RuntimeWarning)
+    warn(f'Method {method} cannot handle constraints. Use method="SLSQP".')
     return False
 
 
@@ -140,7 +142,7 @@ def named_method(method: Any, options: Options) -> Method | None:
     if options.method:
         return METHODS["lbfgsb"](**given) if given else None
     if given:
-        warn('maxcor and maxls have no effect unless the method is "L-BFGS-B".')
+        warn('maxcor and maxls have no effect unless the method is "L-BFGS-B".', OptimizeWarning)
     return _own(method)
 
 

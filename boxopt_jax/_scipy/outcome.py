@@ -19,6 +19,7 @@ _MESSAGES = {
 }
 # The status at a cap, and after any other failure, as each of SciPy's methods numbers them.
 _CODES = {"tnc": (3, 4), "slsqp": (9, 8), "trust-constr": (0, 4)}
+_STOPPED = 99  # SciPy's status after a callback's StopIteration
 
 
 class _InverseHessian(LbfgsInvHessProduct):
@@ -39,7 +40,7 @@ def to_optimize_result(ending: Ending, progress: Progress, **more: Any) -> Optim
     method = progress.options.method
     success = ending in (Ending.STATIONARY, Ending.LEVEL)
     capped, failed = _CODES.get(method, (1, 2))
-    codes = {Ending.MAXITER: capped, Ending.MAXFUN: capped, Ending.STOPPED: 99}
+    codes = {Ending.MAXITER: capped, Ending.MAXFUN: capped, Ending.STOPPED: _STOPPED}
     pairs = np.reshape(progress.pairs, (len(progress.pairs), 2, len(progress.x)))
     inverse = _InverseHessian if method == "bfgs" else LbfgsInvHessProduct
     fields = {

@@ -10,6 +10,8 @@ import numpy as np
 from boxopt_jax._core.box import Box
 from boxopt_jax._core.result import Result
 from boxopt_jax._core.status import Status
+from boxopt_jax._scipy.differences import Differences
+from boxopt_jax._scipy.functions import Function
 from boxopt_jax._scipy.options import FTOL, Options
 
 # Not every method has a Wolfe search, so one short step says less than it does in SciPy.
@@ -77,6 +79,11 @@ class Progress:
             if ending := self._ending() or proposed:
                 return ending
         raise AssertionError("the last result of a run has its status")
+
+    def differences(self, function: Function) -> Differences:
+        """Those of a function inside this box, for a run from the present point."""
+        box = self.box.lower, self.box.upper
+        return Differences(function, box, self.x, self.options.given_step)
 
     def go_back(self) -> None:
         """Return to the lowest iterate, since a step that its slopes approve may raise f."""

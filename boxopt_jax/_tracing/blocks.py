@@ -10,9 +10,9 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
 from boxopt_jax._tracing import lapack, structure
+from boxopt_jax._tracing.leaves import of_moving
 
 T = TypeVar("T")
 Flat = Callable[[list[Array]], list[Array]]
@@ -40,16 +40,11 @@ def call(function: Callable[[], T], solved: Array | bool = True) -> T:
 
     def rule(primals: Any, tangents: Any) -> tuple[list[Array], list[Array]]:
         arrays, solved = primals
-        moving = {i: t for i, t in enumerate(tangents[0]) if not isinstance(t, SymbolicZero)}
-        moving = {i: t for i, t in moving.items() if jnp.issubdtype(t.dtype, jnp.inexact)}
+        varied, chosen, given = of_moving(lambda *own: plain(list(own)), arrays, tangents[0])
         # In reverse mode this keeps a failed problem's NaN from what the batch shares.
-        moving = {i: jnp.where(solved, tangent, 0) for i, tangent in moving.items()}
+        given = tuple(jnp.where(solved, tangent, 0) for tangent in given)
         # With the checkpoint, reverse mode stores and computes nothing for outputs that it ignores.
-        _, changes = jax.jvp(
-            jax.checkpoint(lambda own: plain([own.get(i, a) for i, a in enumerate(arrays)])),
-            ({i: arrays[i] for i in moving},),
-            (moving,),
-        )
+        _, changes = jax.jvp(jax.checkpoint(varied), chosen, given)
         guarded = [c if c.dtype == jax.dtypes.float0 else jnp.where(solved, c, 0) for c in changes]
         return blocked(arrays, solved), guarded
 

@@ -20,7 +20,7 @@ from jax.extend import core
 
 from boxopt_jax._compat import internals, releases
 from boxopt_jax._tracing import structure
-from boxopt_jax._tracing.leaves import PyTree
+from boxopt_jax._tracing.leaves import PyTree, of_free, of_moving
 
 _CAN_HANG = releases.LAPACK_CAN_HANG and internals.HAS_RULES
 # For each primitive, the axes of its first operand that are not the batch's.
@@ -59,7 +59,7 @@ def _needs_guard(eqn: Any) -> bool:
     ]
 
     def derivative(*operands: Array) -> Any:
-        varied, chosen = _partial(function, operands, moving)
+        varied, chosen = of_free(function, operands, moving)
         if eqn.primitive.name == "custom_jvp_call":
             return jax.jvp(varied, chosen, chosen)
         outputs, pullback = jax.vjp(varied, *chosen)
@@ -89,21 +89,9 @@ def _as_function(eqn: Any) -> Flat:
     return functools.partial(jax.core.eval_jaxpr, jaxpr, [])
 
 
-def _partial(function: Flat, operands: Sequence[Any], free: Sequence[bool]) -> tuple[Flat, Any]:
-    """`function` of the free operands alone, and those operands."""
-
-    def varied(*chosen: Array) -> list[Array]:
-        rest = iter(chosen)
-        return function(*(next(rest) if f else a for a, f in zip(operands, free, strict=True)))
-
-    return varied, tuple(a for a, f in zip(operands, free, strict=True) if f)
-
-
 def _push(function: Flat, primals: Sequence[Array], tangents: Sequence[Any]) -> Any:
-    moving = [not isinstance(tangent, internals.Zero | SymbolicZero) for tangent in tangents]
-    varied, chosen = _partial(function, primals, moving)
-    given = tuple(tangent for tangent, moves in zip(tangents, moving, strict=True) if moves)
-    return _guarded(functools.partial(jax.jvp, varied), chosen, given)
+    varied, *arguments = of_moving(function, primals, tangents)
+    return _guarded(functools.partial(jax.jvp, varied), *arguments)
 
 
 def _with_guarded_jvp(function: Flat) -> Flat:
@@ -115,7 +103,7 @@ def _with_guarded_jvp(function: Flat) -> Flat:
 def _with_guarded_vjp(function: Flat) -> Flat:
     def forward(*operands: Any) -> Any:
         values, moving = [a.value for a in operands], [a.perturbed for a in operands]
-        varied, chosen = _partial(function, values, moving)
+        varied, chosen = of_free(function, values, moving)
         outputs, pullback = _guarded(functools.partial(jax.vjp, varied), *chosen)
         return outputs, (pullback, [() if moves else None for moves in moving])
 
@@ -161,7 +149,7 @@ def _jvp(primals: Sequence[Array], tangents: Sequence[Any], **params: Any) -> An
 
 def _transpose(cotangents: Sequence[Any], *operands: Any, **params: Any) -> list[Any]:
     linear = list(map(internals.is_undefined_primal, operands))
-    varied, chosen = _partial(functools.partial(_call, **params), operands, linear)
+    varied, chosen = of_free(functools.partial(_call, **params), operands, linear)
     transposed = jax.linear_transpose(varied, *(operand.aval for operand in chosen))
     results = iter(_guarded(transposed, list(map(internals.instantiate_zeros, cotangents))))
     return [next(results) if is_linear else None for is_linear in linear]

@@ -1,14 +1,19 @@
 """Which leaves of a pytree JAX can trace, and how to set the others aside."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
+
+from boxopt_jax._compat import internals
 
 PyTree = Any
+Shape = tuple[int, ...]
 
 
 def is_array(leaf: Any) -> bool:
@@ -35,11 +40,21 @@ def is_whole(leaf: Any) -> bool:
     return jnp.issubdtype(leaf.dtype, jnp.integer) if is_array(leaf) else type(leaf) is int
 
 
+def is_long_double(dtype: np.dtype) -> bool:
+    """Whether this is a float that is wider than any of JAX's."""
+    return dtype.kind == "f" and dtype.itemsize > np.dtype(float).itemsize
+
+
+def held_dtype(dtype: np.dtype) -> np.dtype:
+    """The dtype in which JAX holds such numbers, whatever their byte order."""
+    return jax.dtypes.canonicalize_dtype(dtype.newbyteorder("="))
+
+
 def native(leaf: Any) -> Any:
     """As JAX takes it: no long double, nor the foreign byte order of files such as FITS."""
     if not isinstance(leaf, np.ndarray):
         return leaf
-    if leaf.dtype.kind == "f" and leaf.dtype.itemsize > 8:
+    if is_long_double(leaf.dtype):
         return leaf.astype(float)
     return leaf if leaf.dtype.isnative else leaf.astype(leaf.dtype.newbyteorder("="))
 
@@ -52,6 +67,31 @@ def is_traced(*leaves: Any) -> bool:
 def is_visible(array: Any) -> bool:
     """Whether Python may read the values, without gathering them from several devices."""
     return not is_traced(array) and (not isinstance(array, jax.Array) or len(array.devices()) == 1)
+
+
+def broadcasts(shape: Shape, target: Shape) -> bool:
+    """Whether an array of this shape broadcasts to the other."""
+    sizes = zip(reversed(shape), reversed(target), strict=False)
+    return len(shape) <= len(target) and all(own in (1, wanted) for own, wanted in sizes)
+
+
+def of_free(function: Callable[..., Any], operands: Sequence[Any], free: Sequence[bool]) -> Any:
+    """`function` of the free operands alone, and those operands."""
+
+    def varied(*chosen: Any) -> Any:
+        rest = iter(chosen)
+        return function(*(next(rest) if f else a for a, f in zip(operands, free, strict=True)))
+
+    return varied, tuple(itertools.compress(operands, free))
+
+
+def of_moving(function: Callable[..., Any], primals: Sequence[Any], tangents: Sequence[Any]) -> Any:
+    """The arguments of `jax.jvp`, without the operands whose tangents are known to be zero."""
+    moving = [
+        type(t) not in (SymbolicZero, internals.Zero) and jax.typeof(t).dtype != jax.dtypes.float0
+        for t in tangents
+    ]
+    return *of_free(function, primals, moving), tuple(itertools.compress(tangents, moving))
 
 
 class _Constant:

@@ -1,14 +1,14 @@
 """What kind of optimiser was given, from a trace of its update and from its state."""
 
-import warnings
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import optax
 
+from boxopt_jax._core.advice import warn
 from boxopt_jax._tracing.coupling import Coupling, couplings
-from boxopt_jax._tracing.leaves import PyTree, is_array, is_float
+from boxopt_jax._tracing.leaves import PyTree, is_array, is_float, split
 from boxopt_jax._training import lookahead, states
 
 
@@ -29,26 +29,21 @@ def read_optimizer(
     if not trained:
         return found
 
-    def arrays(tree: PyTree) -> list[Any]:
-        return list(filter(is_array, jax.tree.leaves(tree)))
-
-    def with_arrays(tree: PyTree, new: list[Any]) -> PyTree:
-        supply = iter(new)
-        return jax.tree.map(lambda leaf: next(supply) if is_array(leaf) else leaf, tree)
+    (weights, model), (numbers, memory) = split(params), split(state)
 
     def update(new_grads: list[Any], new_params: list[Any], new_state: list[Any]) -> list[Any]:
         new = dict(zip(trained, new_grads, strict=True))
         updates, _ = optimizer.update(
             treedef.unflatten(new.get(index, grad) for index, grad in enumerate(given)),
-            with_arrays(state, new_state),
-            with_arrays(params, new_params),
+            memory.fill(new_state),
+            model.fill(new_params),
             **extra_args,
         )
         steps = treedef.flatten_up_to(lookahead.fast(updates, grads))
         return [0.0 if steps[index] is None else steps[index] for index in trained]
 
     try:
-        read = couplings(update, [given[i] for i in trained], arrays(params), arrays(state))
+        read = couplings(update, [given[i] for i in trained], weights, numbers)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
         _warn("it cannot be traced", "Write it so that it runs under jax.jit.")
         return found
@@ -68,9 +63,7 @@ def read_optimizer(
 
 
 def _warn(cause: str, cure: str) -> None:
-    warnings.warn(
+    warn(
         f"`projected` can only clip the updates of this optimiser, since {cause}. If it mixes the "
-        f"parameters, as Muon and L-BFGS do, it will miss the bounded minimum. {cure}",
-        category=RuntimeWarning,
-        stacklevel=4,
+        f"parameters, as Muon and L-BFGS do, it will miss the bounded minimum. {cure}"
     )

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from boxopt_jax._api.arrays import as_array
-from boxopt_jax._tracing.leaves import PyTree, is_array
+from boxopt_jax._tracing.leaves import PyTree, broadcasts, is_array
 
 
 class Batch(NamedTuple):
@@ -33,8 +33,7 @@ class Batch(NamedTuple):
                 leaves.append(leaf)
                 continue
             leaf = as_array(leaf, name)
-            sizes = zip(leaf.shape, shape, strict=False)
-            if leaf.ndim < len(shape) or any(own not in (1, wanted) for own, wanted in sizes):
+            if leaf.ndim < len(shape) or not broadcasts(leaf.shape[: len(shape)], shape):
                 raise ValueError(
                     f"per_fit: {name}{jax.tree_util.keystr(path)} has shape {leaf.shape}, but the "
                     f"batch has shape {shape}. Give it those axes in front, or make it a scalar."
@@ -107,6 +106,7 @@ def _leaf_axes(in_axes: Any, inputs: tuple[Any, Any, Any]) -> list[int | None]:
 
 
 def merge(gapped: list[Any], fillers: list[Any]) -> list[Any]:
+    """The first list, with the entries of the second in the places of its Nones."""
     remaining = iter(fillers)
     return [next(remaining) if leaf is None else leaf for leaf in gapped]
 

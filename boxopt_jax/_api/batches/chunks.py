@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from boxopt_jax._core.extras import import_extra
+from boxopt_jax._tracing.leaves import held_dtype
 
 _DEVICE_BYTES = 2**28  # of data in one device's chunk: a small part of any device's memory
 # One thread's chunk, of which there may be a hundred, and which a small batch fills with padding.
@@ -84,8 +85,7 @@ def flatten(column: Any, ndim: int) -> Any:
 def row_type(column: Any, ndim: int, dtype: Any = None) -> jax.ShapeDtypeStruct:
     """The type that JAX gives to one problem's part, of a batch with `ndim` axes."""
     if dtype is None and not isinstance(column, jax.Array):
-        # Files such as FITS hold their numbers in a byte order that JAX refuses.
-        dtype = jax.dtypes.canonicalize_dtype(column.dtype.newbyteorder("="))
+        dtype = held_dtype(column.dtype)
     return jax.ShapeDtypeStruct(column.shape[ndim:], column.dtype if dtype is None else dtype)
 
 

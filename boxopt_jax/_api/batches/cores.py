@@ -1,6 +1,7 @@
 """Every core, by threads. JAX takes a CPU for one device, but compiled calls release the GIL."""
 
 import contextlib
+import functools
 import os
 import sys
 from collections.abc import Callable, Sequence
@@ -21,14 +22,15 @@ def available() -> int:
     if compiling.platform() != "cpu":
         return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, _quota())
+    return min(cores or 1, _quota(_CGROUP))
 
 
-def _quota() -> int:
+@functools.cache
+def _quota(folder: Path) -> int:
     """The cores' worth of time that a Linux container is given, by either version of cgroups."""
     for names in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
         with contextlib.suppress(OSError, ValueError):  # no such file, or "max"
-            quota, period = map(int, " ".join((_CGROUP / n).read_text() for n in names).split())
+            quota, period = map(int, " ".join((folder / n).read_text() for n in names).split())
             if quota > 0:
                 return -(-quota // period)
     return sys.maxsize

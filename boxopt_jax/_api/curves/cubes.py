@@ -14,9 +14,7 @@ from boxopt_jax._api.curves.model import Block, Given, Model, makes_starts
 from boxopt_jax._core.box import Box
 from boxopt_jax._fit.inputs import Arrays, Programs
 from boxopt_jax._fit.observations import Observations
-from boxopt_jax._tracing.leaves import PyTree, is_float
-
-Shape = tuple[int, ...]
+from boxopt_jax._tracing.leaves import PyTree, Shape, is_float
 
 
 def own_starts(p0: Any, per_fit: set[str], batch: Shape) -> Batch:

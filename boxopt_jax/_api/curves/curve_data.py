@@ -1,23 +1,31 @@
 """The data of `curve_fit`: checked, and divided into what each fit has and what all share."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from boxopt_jax._api.arrays import as_array, unmasked
-from boxopt_jax._api.batches.axes import merge
+from boxopt_jax._api.batches.axes import Batch, array_module
 from boxopt_jax._core.advice import warn
 from boxopt_jax._fit.observations import Observations, compared_dtype
 from boxopt_jax._tracing import compiling
-from boxopt_jax._tracing.leaves import PyTree, is_array, is_float, is_traced, is_visible, native
+from boxopt_jax._tracing.leaves import (
+    PyTree,
+    Shape,
+    broadcasts,
+    held_dtype,
+    is_array,
+    is_float,
+    is_traced,
+    is_visible,
+    native,
+)
 
 _PIECE = 2**22  # values that a check reads at a time, so that a memory map stays on its disk
 _ASYMMETRY = 1e-3  # between two correlations, beyond what rounding in float32 explains
-
-Shape = tuple[int, ...]
 
 
 def observe(y: Any, sigma: Any) -> Observations:
@@ -36,12 +44,6 @@ def observe(y: Any, sigma: Any) -> Observations:
         f"sigma has shape {sigma.shape}, which does not broadcast to the shape {y.shape} of y. "
         "Give one standard deviation for all points or for each, or their covariance matrix."
     )
-
-
-def broadcasts(shape: Shape, target: Shape) -> bool:
-    """Whether an array of this shape broadcasts to the other."""
-    sizes = zip(reversed(shape), reversed(target), strict=False)
-    return len(shape) <= len(target) and all(own in (1, wanted) for own, wanted in sizes)
 
 
 def points_shape(predicted: Shape, x: PyTree, y: Shape) -> Shape:
@@ -185,46 +187,30 @@ def _check_noise(noise: Any, shape: Shape) -> None:
         ) from error
 
 
-class Divided(NamedTuple):
-    """The observations, with the leaves that differ between fits taken out."""
+def by_fit(data: Observations, ndim: int, predicted: Any) -> tuple[Batch, list[Any]]:
+    """The observations as a batch, and the dtype to which each column is yet to be cast, or None.
 
-    treedef: Any
-    shared: list[Any]  # None in the place of each column
-    columns: list[Any]  # with the batch's axes in front
-    dtypes: list[Any]  # to which each column is yet to be cast, or None
-
-    @classmethod
-    def of(cls, data: Observations, ndim: int, predicted: Any) -> "Divided":
-        """`ndim` is the number of axes of one fit's y, and `predicted` the model's dtype.
-
-        y gets the dtype in which it is compared, so that all its kinds share their compiled code.
-        """
-        own_dtype = jax.dtypes.canonicalize_dtype(data.y.dtype.newbyteorder("="))
-        dtype = (
-            own_dtype
-            if own_dtype == predicted == np.float64
-            else compared_dtype(own_dtype, predicted)
-        )
-        batch = data.y.shape[: data.y.ndim - ndim]
-        leaves, treedef = jax.tree.flatten(data)
-        shared: list[Any] = []
-        columns, dtypes = [], []
-        for index, leaf in enumerate(leaves):
-            cast = dtype if index == 0 and own_dtype != dtype else None
-            own = max(0, leaf.ndim - ndim) if leaf is not data.noise else 0
-            if batch and (leaf is data.y or set(leaf.shape[:own]) - {1}):
-                xp = jnp if isinstance(leaf, jax.Array) else np
-                whole = (*batch, *leaf.shape[own:])
-                columns.append(leaf if leaf.shape == whole else xp.broadcast_to(leaf, whole))
-                shared.append(None)
-                dtypes.append(cast)
-            else:
-                one = native(leaf.reshape(leaf.shape[own:]))
-                if cast is not None:
-                    one = np.asarray(one, cast) if compiling.is_eager(one) else one.astype(cast)
-                shared.append(one)
-        return cls(treedef, shared, columns, dtypes)
-
-    def one(self, row: list[Any]) -> Observations:
-        """The observations of the fit that has this row of the columns."""
-        return self.treedef.unflatten(merge(self.shared, row))
+    `ndim` is the number of axes of one fit's y, and `predicted` the model's dtype. y gets the
+    dtype in which it is compared, so that all its kinds share their compiled code.
+    """
+    own_dtype = held_dtype(data.y.dtype)
+    is_double = own_dtype == predicted == np.float64
+    dtype = own_dtype if is_double else compared_dtype(own_dtype, predicted)
+    batch = data.y.shape[: data.y.ndim - ndim]
+    leaves, treedef = jax.tree.flatten(data)
+    shared: list[Any] = []
+    columns, dtypes = [], []
+    for index, leaf in enumerate(leaves):
+        cast = dtype if index == 0 and own_dtype != dtype else None
+        own = max(0, leaf.ndim - ndim) if leaf is not data.noise else 0
+        if batch and (leaf is data.y or set(leaf.shape[:own]) - {1}):
+            whole, xp = (*batch, *leaf.shape[own:]), array_module(leaf)
+            columns.append(leaf if leaf.shape == whole else xp.broadcast_to(leaf, whole))
+            shared.append(None)
+            dtypes.append(cast)
+        else:
+            one = native(leaf.reshape(leaf.shape[own:]))
+            if cast is not None:
+                one = np.asarray(one, cast) if compiling.is_eager(one) else one.astype(cast)
+            shared.append(one)
+    return Batch(treedef, shared, columns, len(batch)), dtypes

@@ -9,6 +9,7 @@ import numpy as np
 
 from boxopt_jax._api.arrays import as_array, is_sequence_of_numbers
 from boxopt_jax._core.labels import Labels
+from boxopt_jax._core.status import NAMED
 from boxopt_jax._tracing.leaves import PyTree, is_traced
 
 _WIDTHS = 8  # for each doubling of the length, so that tables of nearly one size share their code
@@ -135,7 +136,7 @@ def joined(curves: Any, lengths: list[int], name: str) -> PyTree:
         )
         raise ValueError(
             f"y must be a rectangular array, or a list of curves with as many for {name}. "
-            f"It has {len(lengths)} curves, of lengths {lengths[:5]}, but {name} has {found}."
+            f"It has {len(lengths)} curves, of lengths {lengths[:NAMED]}, but {name} has {found}."
         )
 
     def rows(leaf: Any, index: int) -> Any:

@@ -19,9 +19,8 @@ from boxopt_jax._fit.fitting import Fitting
 from boxopt_jax._fit.inputs import Arrays, Options, Programs
 from boxopt_jax._fit.observations import Observations
 from boxopt_jax._tracing import compiling, pointwise
-from boxopt_jax._tracing.leaves import PyTree, is_numeric, split
+from boxopt_jax._tracing.leaves import PyTree, Shape, is_numeric, split
 
-Shape = tuple[int, ...]
 # Numbers of points at which a model is examined: primes, which its other axes hardly have.
 _SIZES = (53, 59)
 
@@ -101,14 +100,14 @@ class Model:
         """
         if self.shifted:
             _check_shifts(found, shape)
-        divided = curve_data.Divided.of(data, len(shape), found[0].main.shapes[0].dtype)
-        columns = [*divided.columns, *(column for part in given for column in part.columns)]
-        varies = len(columns) > len(divided.columns) or makes_starts(given.p0.example())
+        observed, casts = curve_data.by_fit(data, len(shape), found[0].main.shapes[0].dtype)
+        parts = (observed, *given)
+        columns = [column for part in parts for column in part.columns]
+        varies = len(columns) > len(casts) or makes_starts(given.p0.example())
 
         def prepare(row: list[Any]) -> tuple[Fitting, Arrays]:
             rest = iter(row)
-            own = divided.one([next(rest) for _ in divided.columns])
-            x, p0, bounds = (part.fill([next(rest) for _ in part.columns]) for part in given)
+            own, x, p0, bounds = (part.fill([next(rest) for _ in part.columns]) for part in parts)
             if gaps:
                 x, masks = curve_data.close_gaps(x, shape, omit_nan=True)
                 own = own._replace(masks=(*own.masks, *masks))
@@ -117,7 +116,7 @@ class Model:
             programs, arrays = self.translate(x, p0, bounds, own.y) if varies else found
             return Fitting(self.options, programs), arrays._replace(observations=own)
 
-        dtypes = [*divided.dtypes, *[None] * (len(columns) - len(divided.columns))]
+        dtypes = [*casts, *[None] * (len(columns) - len(casts))]
         batch = data.y.shape[: data.y.ndim - len(shape)]
         return Block(
             prepare, columns, dtypes, batch, found[0], compiling.is_eager((found[1], data, given))

@@ -9,9 +9,10 @@ import numpy as np
 
 from boxopt_jax._api.arrays import as_array, is_sequence_of_numbers, unmasked
 from boxopt_jax._api.batches.axes import array_module
-from boxopt_jax._api.curves.curve_data import broadcasts
 from boxopt_jax._core.box import children
-from boxopt_jax._tracing.leaves import PyTree, is_array, is_float, is_visible
+from boxopt_jax._tracing.leaves import PyTree, broadcasts, is_array, is_float, is_visible
+
+_LISTED = 9  # entries in a message, since a list may have one for each point
 
 
 class Shifted(NamedTuple):
@@ -71,7 +72,9 @@ def _spread(sigma: Any, x: PyTree) -> list[Any]:
     if isinstance(sigma, list | tuple) and len(sigma) == len(wanted):
         given = dict(zip(wanted, sigma, strict=True))
     elif not given.keys() <= wanted.keys() or is_sequence_of_numbers(sigma):
-        raise ValueError(f"sigma_x has the entries {list(given)[:9]}, but x has {list(wanted)}.")
+        raise ValueError(
+            f"sigma_x has the entries {list(given)[:_LISTED]}, but x has {list(wanted)}."
+        )
     return [own for key, child in wanted.items() for own in _spread(given.get(key), child)]
 
 

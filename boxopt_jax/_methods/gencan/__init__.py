@@ -18,6 +18,7 @@ from boxopt_jax._numerics.searches.backtracking import backtrack
 from boxopt_jax._numerics.searches.extrapolation import extrapolate, step_to_boundary
 from boxopt_jax._numerics.steps import spectral
 
+# The authors' rules for the trust radius.
 _FIRST_RADIUS = 0.1  # times max(1, ‖x₀‖)
 _RADIUS_GROWTH = 10.0  # times the length of the last step
 
@@ -71,7 +72,7 @@ class _Memory(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class _Iteration(LearningStage):
     options: GENCAN
-    lane_share: ClassVar[float] = 0.25
+    lane_share: ClassVar[float] = 0.25  # lanes wait for the longest inner loop among them
 
     def init(self, problem: Problem, run: Run) -> _Memory:
         x, gradient = run.point.x, run.point.gradient

@@ -12,6 +12,7 @@ from boxopt_jax._linalg.norms import norm, normalised
 
 _TARGET = (1e-8, 1e-4)  # about √eps of the first ‖g_P‖ stands in for `tol`; double, single
 _FEWEST_PRODUCTS = 4  # before ε_cg applies: one step can remove a stiff residual and little else
+_PRODUCTS_PER_DECADE = 10  # of the free variables, in k_max at the start, where rough steps will do
 
 
 class Rules(NamedTuple):
@@ -36,7 +37,7 @@ def progress(problem: Problem, present: Array, first: Array) -> Array:
 def product_limit(free: Array, progress: Array) -> Array:
     """k_max: from a logarithm of the number of free variables at the start, to that number."""
     size = free.astype(progress.dtype)
-    fewest = jnp.maximum(1, 10 * jnp.log10(size))
+    fewest = jnp.maximum(1, _PRODUCTS_PER_DECADE * jnp.log10(size))
     return jnp.floor(fewest + progress * (size - fewest))
 
 

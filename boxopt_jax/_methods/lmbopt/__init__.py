@@ -25,6 +25,8 @@ from boxopt_jax._numerics.searches.trials import try_point
 
 _LEAST_FACTOR, _FACTOR_CUT = 2.5, 10.0  # q_min and Δ_q, for a search that starts at α ≥ 1
 _MOST_NULL_STEPS = 3  # nnulmax
+_PERTURBATION, _ROUNDINGS = 1e-10, 8  # del; float32 would lose it, and takes so many of its eps
+_MOST_EFFICIENCY = 0.25  # the maximum of μ(1 − μ), so no short step could pass a higher threshold
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,7 +58,7 @@ class LMBOPT(Method):
         require_count(self, 1, "memory")
         require_count(self, 2, "trials")
         require(self, "restart_factor", self.restart_factor > 0, "positive")
-        require_between(self, 0, 0.25, "efficiency", "model_efficiency")
+        require_between(self, 0, _MOST_EFFICIENCY, "efficiency", "model_efficiency")
         require_between(self, 1, math.inf, "search_factor")
 
     def _stages(self, problem: Problem) -> tuple[Stage, ...]:
@@ -232,7 +234,7 @@ class _Iteration(LearningStage):
         slope = dot(here.gradient, direction)
         length, counts = curved_search.search(problem, change, run.counts, slope, first, rules)
         x = problem.box.move(here.x, direction, length)
-        nudge = problem.by_precision(1e-10, 8 * problem.eps)  # del
+        nudge = problem.by_precision(_PERTURBATION, _ROUNDINGS * problem.eps)
         perturbed = jnp.where(here.x == 0, nudge, (1 - nudge) * here.x)
         stuck = jnp.all(x == here.x) & (memory.nulls >= _MOST_NULL_STEPS)
         return jnp.where(stuck, perturbed, x), counts

@@ -8,10 +8,12 @@ from jax import Array
 from boxopt_jax._core.problem import Point, Problem
 from boxopt_jax._numerics.searches.progress import newton_decrease
 
+# The comments give the paper's names.
 _FIRST_SHARE = 1e-8  # facf
 _KEPT = 2  # mf
 _RESET_PERIOD = 20  # mdf
 _GROWTH = 2.0  # Δ_f
+_ROUNDING = (1e-13, 1e-6)  # Δ_m; and for float32, some eight of its rounding errors
 _NULL_CUT = 1e-3  # after a null step, lest the next search repeat the trials of the last
 
 
@@ -37,7 +39,7 @@ class Allowance(NamedTuple):
     def update(self, problem: Problem, before: Point, after: Point, nit: Array) -> "Allowance":
         """The allowance after an iteration, which may have been a null step."""
         gain = newton_decrease(problem, before, after)
-        rounding = problem.by_precision(1e-13, 1e-6) * (abs(before.value) + abs(after.value))  # Δ_m
+        rounding = problem.by_precision(*_ROUNDING) * (abs(before.value) + abs(after.value))
         scale = jnp.where(gain < 0, jnp.maximum(_GROWTH * self.scale, rounding), self.scale)
         scale = jnp.where(gain > 0, gain, scale)
         recent = jnp.where((jnp.arange(_KEPT) == nit % _KEPT) & (gain != 0), scale, self.recent)

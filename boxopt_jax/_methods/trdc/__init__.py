@@ -97,7 +97,7 @@ class _Iteration(LearningStage):
     """A step repeats Algorithm 3.1 on one model until a trial point is accepted."""
 
     options: TRDC
-    lane_share: ClassVar[float] = 0.25
+    lane_share: ClassVar[float] = 0.25  # lanes wait for the longest inner loop among them
 
     def least_cost(self, problem: Problem) -> int:
         return 1 + (problem.size if problem.size <= self.options.dense_limit else POWER_STEPS + 1)

@@ -8,10 +8,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from boxopt_jax._core.problem import Counts, Point, Problem
+from boxopt_jax._core.trees import GOLDEN_HASH
 from boxopt_jax._linalg.norms import norm, normalised
 
 POWER_STEPS = 2  # per iteration; each iteration goes on from the vector of the last
 _REFRESH = 1e-3  # the share of the first vector that is mixed in, so that no variable is lost
+_BITS = 24  # of a hash that are kept: as many as a float32 holds exactly
 
 
 class Model(NamedTuple):
@@ -27,8 +29,8 @@ class Model(NamedTuple):
 def first_eigenvector(problem: Problem) -> Array:
     """A unit vector with no pattern that a Hessian is likely to share."""
     index = jnp.arange(1, problem.size + 1, dtype=jnp.uint32)
-    scrambled = (index * index * jnp.uint32(2654435761)) >> 8
-    return normalised(scrambled.astype(problem.dtype) / 2**24 - 0.5)
+    scrambled = (index * index * jnp.uint32(GOLDEN_HASH)) >> (32 - _BITS)
+    return normalised(scrambled.astype(problem.dtype) / 2**_BITS - 0.5)
 
 
 def quadratic_model(
