@@ -1,4 +1,8 @@
-"""The linear solve behind the derivative of a solution. Its answer is checked, and NaN if wrong."""
+"""The linear solve behind the derivative of a solution. Its answer is checked, and NaN if wrong.
+
+With constraints the matrix is indefinite, and `System.solve` would refuse it. So its parts are used
+with pivoting in place of Cholesky's method, and with MINRES in place of conjugate gradients.
+"""
 
 import functools
 from collections.abc import Callable
@@ -8,10 +12,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from boxopt_jax._core.trees import dot, largest
+from boxopt_jax._core.trees import dot, largest, when
 from boxopt_jax._engine.loop import settings
-from boxopt_jax._linalg import banded, dense, multilevel, sparsity
+from boxopt_jax._linalg import dense, sparsity
 from boxopt_jax._linalg.minres import minres
+from boxopt_jax._linalg.operators import Product, estimated_norms
+from boxopt_jax._linalg.sparse import Sparse, Workspace
 from boxopt_jax._tracing import kernel
 
 DENSE_LIMIT = 200  # unknowns; above it no matrix is formed
@@ -23,8 +29,6 @@ _DENSE_SHIFT = 4  # rounding errors, which make a singular matrix regular
 _SWEEPS, _SPARE_PRODUCTS = 10, 1000  # rounding delays MINRES by many times n
 _BAND_SHIFT = 16  # rounding errors of a row, which make a singular band definite
 
-Product = Callable[[Array], Array]
-
 
 class Hint(NamedTuple):
     """What may show the structure of a large system."""
@@ -33,7 +37,7 @@ class Hint(NamedTuple):
     arrangements: sparsity.Shapes  # in which they appear as one array
 
 
-class _System(NamedTuple):
+class _Solver(NamedTuple):
     """A matrix A, evened out to SAS."""
 
     scale: Array | float  # the diagonal of S
@@ -56,7 +60,7 @@ def solve_free(
     """
 
     @settings()  # here and below: a batching rule traces these again, in the settings of the user
-    def checked(system: _System, rhs: Array) -> Array:
+    def checked(system: _Solver, rhs: Array) -> Array:
         rhs = system.scale * rhs
         size = jnp.where(largest(rhs) > 0, largest(rhs), 1)
         rhs = rhs / size
@@ -99,7 +103,7 @@ def _inverse_root(sizes: Array) -> Array:
     return jnp.where((sizes > 0) & jnp.isfinite(sizes), lax.rsqrt(sizes), 1)
 
 
-def _dense(matrix: Array, product: Product, free: Array, eps: float) -> _System:
+def _dense(matrix: Array, product: Product, free: Array, eps: float) -> _Solver:
     """Iterative refinement by `product`, which has digits that rounding took from the matrix."""
     diagonal = jnp.abs(jnp.diagonal(matrix))
     # A constraint's row has no diagonal. It takes its scale from the variables that it involves.
@@ -129,7 +133,7 @@ def _dense(matrix: Array, product: Product, free: Array, eps: float) -> _System:
         none = jnp.zeros_like(allowed, jnp.int32)  # typed on the mesh of the right side
         return lax.while_loop(unfinished, refine, (jnp.zeros_like(rhs), rhs, none))[:2]
 
-    return _System(scale, inverse, functools.partial(jnp.linalg.norm, axis=1))
+    return _Solver(scale, inverse, functools.partial(jnp.linalg.norm, axis=1))
 
 
 def _shifted_inverse(matrix: Array, free: Array, scale: Array, eps: float) -> Product:
@@ -150,7 +154,7 @@ def _shifted_inverse(matrix: Array, free: Array, scale: Array, eps: float) -> Pr
     return refined
 
 
-def _iterated(product: Product, precondition: Product, rtol: Any) -> _System:
+def _iterated(product: Product, precondition: Product, rtol: Any) -> _Solver:
     def inverse(rhs: Array) -> tuple[Array, Array]:
         solution = minres(product, rhs, rtol, _SPARE_PRODUCTS + _SWEEPS * len(rhs), precondition)
         return solution, rhs - product(solution)
@@ -158,59 +162,36 @@ def _iterated(product: Product, precondition: Product, rtol: Any) -> _System:
     def norms(vectors: Array) -> Array:
         return lax.map(lambda v: jnp.sqrt(jnp.abs(dot(v, precondition(v)))), vectors)
 
-    return _System(1.0, inverse, norms)
+    return _Solver(1.0, inverse, norms)
 
 
 def _by_rows(product: Product, like: Any) -> Product:
     """A diagonal preconditioner. The sizes of the rows come from products with random signs."""
-
-    def probe(number: Array, total: Array) -> Array:
-        key = jax.random.fold_in(jax.random.key(0), number)
-        return jnp.hypot(total, product(jax.random.rademacher(key, like.shape, like.dtype)))
-
-    sizes = lax.fori_loop(0, _SCALING_PROBES, probe, jnp.zeros(like.shape, like.dtype))
+    ones = jnp.ones(like.shape, like.dtype)
+    sizes = estimated_norms(product, ones, _SCALING_PROBES, jax.random.rademacher)
     return functools.partial(jnp.multiply, _inverse_root(sizes) ** 2)
 
 
-def _by_levels(
-    whole: Product, free: Array, grid: multilevel.Shape, otherwise: Product, dtype: Any
-) -> Product:
-    """The grid's preconditioner, or `otherwise` if the variables only look like a grid."""
-    sizes, eps = multilevel.measure(whole, multilevel.blank(grid, dtype)), jnp.finfo(dtype).eps
-    rows = sizes[0].ravel()
-    diagonal = jnp.where(rows > 0, rows * jnp.where(free, eps, 1 / eps), 1)
-    precondition = _restricted(multilevel.preconditioner(sizes, diagonal), free)
-    return functools.partial(lax.cond, multilevel.pays(whole, grid, dtype), precondition, otherwise)
-
-
-def _sparse(whole: Product, free: Array, hint: Hint, like: Any, eps: float) -> _System:
-    """The preconditioner is the band's factor, or else the grid's levels, or else a diagonal."""
+def _sparse(whole: Product, free: Array, hint: Hint, like: Any, eps: float) -> _Solver:
+    """The preconditioner is that of the `Sparse` system if there is one, or else a diagonal."""
 
     def finite(v: Array) -> Array:
         return jnp.nan_to_num(whole(v), posinf=0, neginf=0)
 
-    product, shapes = _restricted(whole, free), hint.shapes
-    pattern = sparsity.look(finite, shapes, like.dtype)
-    order, storage = sparsity.inverse(pattern.position), sparsity.storage(shapes, like.dtype)
+    shapes, grid, widest = hint.shapes, sparsity.grid(*hint), sparsity.capacity(hint.shapes)
+    pattern = sparsity.look(finite, shapes, like.dtype).or_grid(finite, grid, widest, like.dtype)
+    allowed, order = jnp.where(pattern.width <= widest, 2 * len(free), 0), pattern.order
+    ordered, band = sparsity.in_order(finite, pattern, shapes, grid, like.dtype, allowed)
+    rows = jnp.where(band.sizes > 0, band.sizes, 1 / eps)
+    system = Sparse(ordered, rows, band, Workspace.of(band))
+    added = system.added(sparsity.permute(free, order), _BAND_SHIFT * eps)
+    factor, padding = when(allowed > 0, lambda _: system.factored(added), system.workspace)
+    precondition, product = system.preconditioner(factor, added), _restricted(whole, free)
 
-    def factorise() -> banded.Factor:
-        ordered = sparsity.reordered(product, pattern.position, order)
-        band = sparsity.measure(ordered, pattern, storage, jnp.int32(2 * len(free)))
-        shift = jnp.where(band.sizes > 0, _BAND_SHIFT * eps * band.sizes, 1)
-        return banded.cholesky(band.entries, band.width, shift, storage)
+    def by_structure(v: Array) -> Array:
+        return sparsity.permute(precondition(sparsity.permute(v, order))[0], pattern.position)
 
-    def by_band(v: Array) -> Array:
-        half = dense.one_by_one(banded.solve_lower)(factor, sparsity.permute(v, order))
-        solution = dense.one_by_one(banded.solve_upper)(factor, half)
-        return sparsity.permute(solution, pattern.position)
-
-    none = banded.Factor(storage, pattern.width, jnp.asarray(False))
-    factor = lax.cond(pattern.width <= sparsity.capacity(shapes), factorise, lambda: none)
-    otherwise = _by_rows(product, like)
-    if grid := sparsity.grid(*hint):
-        otherwise = _by_levels(finite, free, grid, otherwise, like.dtype)
-    # With the band the residual is the error itself, and less of it would be rounding.
-    rtol = jnp.where(factor.definite, eps**0.5, eps**0.75)
-    return _iterated(
-        product, functools.partial(lax.cond, factor.definite, by_band, otherwise), rtol
-    )
+    either = functools.partial(lax.cond, factor.definite, _restricted(by_structure, free))
+    # With the band's own factor the residual is the error itself, and less would be rounding.
+    rtol = jnp.where(factor.definite & ~band.on_grid & (padding == 0), eps**0.5, eps**0.75)
+    return _iterated(product, functools.partial(either, _by_rows(product, like)), rtol)

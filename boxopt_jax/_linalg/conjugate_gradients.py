@@ -11,8 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from boxopt_jax._core.trees import dot
-
-Product = Callable[[Array], Array]
+from boxopt_jax._linalg.operators import Product
 
 
 class Iterate(NamedTuple):

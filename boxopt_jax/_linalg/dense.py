@@ -102,15 +102,6 @@ def solve_definite(matrix: Array, rhs: Array, hot: bool = False) -> tuple[Array,
     return one_by_one(_cholesky_solve)(matrix, rhs)
 
 
-def solve_restricted(
-    matrix: Array, rhs: Array, free: Array, scale: Array, shift: Array, hot: bool = False
-) -> tuple[Array, Array]:
-    """`solve_definite` on the free variables, scaled and shifted as by `restrict`. Others are 0."""
-    scaled = jnp.where(free, scale * rhs, 0)
-    solution, definite = solve_definite(restrict(matrix, free, scale, shift), scaled, hot)
-    return jnp.where(free, scale * solution, 0), definite
-
-
 def is_definite(matrix: Array, free: Array, scale: Array, shift: Array | float) -> Array:
     """Whether `restrict` of the same arguments is positive definite."""
     return solve_definite(restrict(matrix, free, scale, shift), jnp.ones_like(scale))[1]

@@ -1,14 +1,12 @@
 """MINRES (Paige and Saunders, 1975): symmetric systems that may be indefinite or singular."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from boxopt_jax._core.trees import dot
-
-Product = Callable[[Array], Array]
+from boxopt_jax._linalg.operators import Product
 
 
 class _State(NamedTuple):

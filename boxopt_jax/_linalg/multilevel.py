@@ -8,7 +8,7 @@ smooth enough for a plate.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from itertools import pairwise
 
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from boxopt_jax._core.trees import dot, scrambled
+from boxopt_jax._linalg.operators import Product
 
 _LONG = 16  # points on an axis of the grid; a shorter one holds colours or components
 _COARSEST = 3  # points on an axis
@@ -27,7 +28,6 @@ _SOFT = 30  # a condition number at which conjugate gradients alone take some fi
 # this share of a row's size.
 _CUT = 0.3
 
-Product = Callable[[Array], Array]
 Shape = tuple[int, ...]
 Levels = tuple[Array, ...]  # an array for each grid, from the finest on
 

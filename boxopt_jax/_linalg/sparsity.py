@@ -8,16 +8,17 @@ which keeps the row sums. Where the band of a grid is too wide, `multilevel` tak
 """
 
 import math
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from boxopt_jax._core.trees import uneven, when
+from boxopt_jax._core.trees import select, uneven, when
 from boxopt_jax._linalg import multilevel
+from boxopt_jax._linalg.operators import Product
 
 # The columns that are sampled: the first shows a ring, and the others follow no pattern.
 _PLACES = (0.0, 0.381966, 0.854102)
@@ -32,7 +33,6 @@ _NARROW = 32  # up to this width a band is taken whole, however small its outer 
 _WEAK = 1e-4  # beyond it, entries below this share of their column's largest are left out
 _ROUNDING = 500  # rounding errors of a row's size, below which an entry or a misfit is none
 
-Product = Callable[[Array], Array]
 Shapes = Sequence[tuple[int, ...]]
 
 
@@ -72,10 +72,19 @@ class Pattern(NamedTuple):
         position, border = jnp.zeros(size, jnp.int32), jnp.zeros(_BORDER, jnp.int32)
         return cls(position, jnp.int32(-1), jnp.int32(-1), border, jnp.int32(0), jnp.asarray(False))
 
-    @classmethod
-    def of_grid(cls, size: int) -> "Pattern":
-        position, zero = jnp.arange(size, dtype=jnp.int32), jnp.int32(0)
-        return cls(position, zero, zero, jnp.zeros(_BORDER, jnp.int32), zero, jnp.asarray(True))
+    def or_grid(self, product: Product, grid: Any, widest: int, dtype: Any) -> "Pattern":
+        """That of the grid, if there is one whose levels pay, and the band is wider than this."""
+        if grid is None:
+            return self
+        position, zero = jnp.arange(len(self.position), dtype=jnp.int32), jnp.int32(0)
+        levels = Pattern(position, zero, zero, 0 * self.border, zero, jnp.asarray(True))
+        return select((self.width > widest) & multilevel.pays(product, grid, dtype), levels, self)
+
+    @property
+    def order(self) -> Array:
+        """The variable at each position."""
+        indices = jnp.arange(len(self.position), dtype=self.position.dtype)
+        return indices.at[self.position].set(indices, unique_indices=True, mode="promise_in_bounds")
 
     @property
     def cost(self) -> Array:
@@ -174,18 +183,13 @@ def _position(
     return jnp.where(folded, jnp.minimum(2 * position, 2 * (size - position) - 1), position)
 
 
-def inverse(position: Array) -> Array:
-    """The variable at each position."""
-    indices = jnp.arange(len(position), dtype=position.dtype)
-    return indices.at[position].set(indices, unique_indices=True, mode="promise_in_bounds")
-
-
 def permute(vector: Array, indices: Array) -> Array:
     return vector.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def reordered(product: Product, position: Array, order: Array) -> Product:
+def _reordered(product: Product, pattern: Pattern) -> Product:
     """The product in the band's order. Most often that is the variables' own."""
+    position, order = pattern.position, pattern.order
     differs = jnp.any(position[1:] < position[:-1])
 
     def moved(vector: Array, indices: Array) -> Array:
@@ -194,8 +198,8 @@ def reordered(product: Product, position: Array, order: Array) -> Product:
     return lambda v: moved(product(moved(v, position)), order)
 
 
-def measure(product: Product, pattern: Pattern, storage: Array, allowed: Array) -> Band:
-    """The band, widened until it matches, in at most `allowed` products that are `reordered`.
+def _measure(product: Product, pattern: Pattern, storage: Array, allowed: Array) -> Band:
+    """The band, widened until it matches, in at most `allowed` products in its order.
 
     The caller sees to it that `pattern.cost` is allowed.
     """
@@ -242,19 +246,21 @@ def measure(product: Product, pattern: Pattern, storage: Array, allowed: Array) 
     return lax.while_loop(unfinished, attempt, (blank, pattern.width))[0]
 
 
-def with_levels(product: Product, pattern: Pattern, band: Band, grid: multilevel.Shape) -> Band:
-    """The band that `measure` gave, or the levels of this grid if the pattern asks for those."""
+def in_order(
+    product: Product, pattern: Pattern, shapes: Shapes, grid: Any, dtype: Any, allowed: Array
+) -> tuple[Product, Band]:
+    """The product in the pattern's order, and the band, or the levels if it is on this grid."""
+    ordered = _reordered(product, pattern)
+    storage = jnp.zeros(len(pattern.position) * (capacity(shapes) + 1), dtype)
+    band = _measure(ordered, pattern, storage, allowed)
+    if grid is None:
+        return ordered, band
 
     def measured(band: Band) -> Band:
         finest, *coarser = multilevel.measure(product, blank)
         band = band._replace(on_grid=pattern.on_grid, levels=tuple(coarser), sizes=finest.ravel())
         return band._replace(width=pattern.width, products=jnp.int32(multilevel.cost(grid)))
 
-    blank = multilevel.blank(grid, band.sizes.dtype)
+    blank = multilevel.blank(grid, dtype)
     band = when(pattern.on_grid, measured, band._replace(levels=blank[1:]))
-    return band._replace(levels=(band.sizes.reshape(grid), *band.levels))  # which share memory
-
-
-def storage(shapes: Shapes, dtype: np.dtype) -> Array:
-    """Room for the widest band."""
-    return jnp.zeros(sum(map(math.prod, shapes)) * (capacity(shapes) + 1), dtype)
+    return ordered, band._replace(levels=(band.sizes.reshape(grid), *band.levels))  # with no copy

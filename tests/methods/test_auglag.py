@@ -8,9 +8,10 @@ import scipy.optimize
 
 import boxopt_jax as bx
 from boxopt_jax._core.problem import FlatBox
-from boxopt_jax._methods.auglag import active_set
-from boxopt_jax._methods.auglag.derivatives import Operator
-from boxopt_jax._methods.auglag.model import Face, Model
+from boxopt_jax._linalg.operators import Operator
+from boxopt_jax._linalg.system import Dense, Iterative
+from boxopt_jax._methods.auglag.model import Model, minimise
+from boxopt_jax._numerics.steps.quadratic_model import Rows
 from tests.methods.constrained import (
     AWKWARD,
     CLASHING,
@@ -133,14 +134,11 @@ def test_the_step_is_the_least_point_of_the_model(dense):
 
     @jax.jit
     def step(gradient, hessian, jacobian, estimates, lower, upper):
-        maps = [Operator.of(matrix) for matrix in (hessian, jacobian)]
-        maps = [one if dense else one._replace(matrix=None) for one in maps]
-        penalties, room = jnp.full(5, 7.0), FlatBox(lower, upper)
-        model = Model(gradient, *maps, estimates, penalties, equal, jnp.ones(n), room)
-        face = Face(jnp.ones(n, bool), equal | (estimates > 0))
-        return active_set.minimise(
-            model, face, jnp.zeros(()), jnp.array(1e-9), jnp.int32(10**4)
-        ).best
+        system = Dense(hessian, jnp.ones(n)) if dense else Iterative(hessian.dot, jnp.ones(n))
+        rows = Operator.of(jacobian)._replace(matrix=jacobian if dense else None)
+        rows = Rows(rows, estimates, jnp.full(5, 7.0), equal)
+        model = Model(system, gradient, FlatBox(lower, upper), rows)
+        return minimise(model, jnp.zeros(5), jnp.zeros(()), 1e-9, jnp.int32(10**4))[1].best
 
     rng = np.random.default_rng(0)
     for _ in range(30):

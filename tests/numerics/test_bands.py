@@ -8,7 +8,10 @@ import numpy as np
 import pytest
 import scipy.optimize
 
+from boxopt_jax._core.problem import FlatBox
 from boxopt_jax._linalg import banded, sparsity
+from boxopt_jax._linalg.sparse import Sparse, Workspace
+from boxopt_jax._linalg.system import Dense, Iterative
 from boxopt_jax._numerics.steps import band_quadratic
 
 N = 240
@@ -24,11 +27,9 @@ def random_band(width, seed=0):
 @functools.partial(jax.jit, static_argnums=1)
 def find(matrix, shapes=SHAPES):
     pattern = sparsity.look(matrix.__matmul__, shapes, matrix.dtype)
-    order = sparsity.inverse(pattern.position)
-    product = sparsity.reordered(matrix.__matmul__, pattern.position, order)
     fitting = pattern._replace(width=jnp.minimum(pattern.width, sparsity.capacity(shapes)))
-    storage = sparsity.storage(shapes, matrix.dtype)
-    return pattern, order, sparsity.measure(product, fitting, storage, jnp.int32(N))
+    _, band = sparsity.in_order(matrix.__matmul__, fitting, shapes, None, matrix.dtype, N)
+    return pattern, pattern.order, band
 
 
 def lower_triangle(entries, width):
@@ -88,10 +89,37 @@ def test_dense_and_scattered_matrices_have_no_band():
 
 @jax.jit
 def minimize(matrix, band, gradient, lower, upper):
-    scale, noise = jnp.abs(band.diagonal), jnp.zeros(N)
-    model = band_quadratic.Model(band, gradient, lower, upper, scale, noise, jnp.asarray(True))
-    start = band_quadratic.Start.cold(N, matrix.dtype)
-    return band_quadratic.minimize(matrix.__matmul__, model, start, jnp.int32(3000))
+    system = Sparse(matrix.__matmul__, jnp.abs(band.diagonal), band, Workspace.of(band))
+    room, noise = FlatBox(lower, upper), jnp.zeros(N)
+    model = band_quadratic.Model(system, gradient, room, noise, jnp.asarray(True))
+    return band_quadratic.minimise(model, band_quadratic.Start.cold(N, matrix.dtype), 3000)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def solve(kind, matrix, band, rhs, free, shift):
+    diagonal = jnp.abs(band.diagonal)
+    system = {
+        "dense": Dense(matrix, diagonal),
+        "products": Iterative(matrix.__matmul__, diagonal, 1 / diagonal, 1e-24),
+        "band": Sparse(matrix.__matmul__, diagonal, band, Workspace.of(band)),
+    }[kind]
+    return system.apply(rhs), *system.solve(rhs, free, shift, 500)[:3]
+
+
+@pytest.mark.parametrize(("kind", "products"), [("dense", 0), ("band", 1), ("products", 100)])
+def test_each_kind_of_system_agrees_with_a_dense_solve(kind, products):
+    matrix, (rhs, shift, lot) = random_band(3), np.random.default_rng(0).random((3, N))
+    band, free = find(matrix)[2], lot < 0.8
+    shifted, expected = matrix + np.diag(shift * np.diag(matrix)), np.zeros(N)
+    expected[free] = np.linalg.solve(shifted[np.ix_(free, free)], rhs[free])
+    image, solution, definite, spent = solve(kind, matrix, band, rhs, free, shift)
+    np.testing.assert_allclose(image, matrix @ rhs, atol=1e-12)
+    np.testing.assert_allclose(solution, expected, atol=1e-11)
+    assert definite and not solution[~free].any() and products / 10 <= spent <= products
+
+    # Only the free variables decide whether it is definite.
+    for place, is_definite in ((np.argmax(free), False), (np.argmin(free), True)):
+        assert solve(kind, matrix, band, rhs, free, shift - 9 * np.eye(N)[place])[2] == is_definite
 
 
 @pytest.mark.parametrize("dense", [0, 0.02])

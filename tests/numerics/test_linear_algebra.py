@@ -9,6 +9,7 @@ from boxopt_jax._linalg import conjugate_gradients as cg
 from boxopt_jax._linalg import dense
 from boxopt_jax._linalg.equilibration import equilibrate
 from boxopt_jax._linalg.minres import minres
+from boxopt_jax._linalg.system import Dense
 from boxopt_jax._methods.auto.inverse_hessians import DenseInverse, LimitedInverse, Pair
 from boxopt_jax._numerics.steps import box_quadratic
 
@@ -89,8 +90,8 @@ def test_a_quadratic_on_a_box_matches_bounded_least_squares(n):
     @jax.jit
     def minimise(matrix, gradient):
         room = FlatBox(jnp.full(n, -0.5).at[0].set(0), jnp.full(n, 0.3))
-        model = box_quadratic.Model(matrix, gradient, jnp.diag(matrix), room)
-        return box_quadratic.minimise(model, jnp.zeros(()), jnp.asarray(True)).step, room
+        system, shift = Dense(matrix, jnp.diag(matrix)), jnp.zeros(())
+        return box_quadratic.minimise(system, gradient, room, shift, jnp.bool_(1)).best.step, room
 
     for seed in range(10):
         matrix, gradient = symmetric(n, seed)

@@ -7,9 +7,9 @@ from jax import Array
 
 from boxopt_jax._core.problem import Problem
 from boxopt_jax._core.trees import dot
-from boxopt_jax._methods.auglag.active_set import Solution
 from boxopt_jax._methods.auglag.model import Model
 from boxopt_jax._methods.auglag.search import Outcome
+from boxopt_jax._numerics.steps.box_quadratic import Solution
 
 FIRST = 1e-2  # σ at the start, unless the model is exact
 _ACCURATE, _GOOD = 0.1, 0.5  # how near to one the ratio of the reductions is
@@ -34,8 +34,8 @@ def assess(
     problem: Problem, model: Model, solution: Solution, found: Outcome, negligible: Array
 ) -> Agreement:
     """Adding k times the model's curvature along a step to σ shortens that step by 1 + k."""
-    step, damping = solution.best.step, solution.damping
-    norm = dot(model.metric * step, step)
+    step, damping = solution.best.step, solution.shift
+    norm = dot(model.system.diagonal * step, step)
     predicted = damping * norm / 2 - solution.best.value
     ratio, whole = found.reduction / predicted, found.accepted & (found.length == 1)
     null = (found.trials == 0) | (predicted <= negligible) | (norm == 0)

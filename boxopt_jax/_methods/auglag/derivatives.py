@@ -1,7 +1,6 @@
 """The Jacobian of the constraints and the Hessian of the Lagrangian, as matrices or as products."""
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -11,58 +10,7 @@ from jax import Array, lax
 from boxopt_jax._core.objective import linearised
 from boxopt_jax._core.problem import Counts, Point, Problem
 from boxopt_jax._core.run import Run
-
-PROBES = 32  # random products that estimate the norms of all rows, to about an eighth
-
-Product = Callable[[Array], Array]
-
-
-class Operator(NamedTuple):
-    """A linear map A, with its matrix if that was formed."""
-
-    apply: Product
-    transpose: Product
-    matrix: Array | None = None
-
-    @classmethod
-    def of(cls, matrix: Array) -> "Operator":
-        """The map of a matrix."""
-        return cls(
-            lambda v: jnp.sum(matrix * v, axis=1),
-            lambda w: jnp.sum(matrix * w[:, None], axis=0),
-            matrix,
-        )
-
-    def row_norms(self, scale: Array) -> Array:
-        """The Euclidean norms of the rows of A·diag(scale)."""
-        if self.matrix is None:
-            return _estimated_norms(self.apply, scale)
-        return _norms(self.matrix * scale)
-
-    def row_norms_for(self, scales: Array) -> Array:
-        """`row_norms` for each row of `scales`."""
-        return jax.vmap(self.row_norms)(scales)
-
-    def column_norms(self, scale: Array) -> Array:
-        """The Euclidean norms of the columns of diag(scale)·A."""
-        if self.matrix is None:
-            return _estimated_norms(self.transpose, scale)
-        return _norms(self.matrix.T * scale)
-
-
-def _norms(rows: Array) -> Array:
-    """Safe from the overflow and underflow of squares."""
-    most = jnp.max(jnp.abs(rows), axis=1, initial=jnp.finfo(rows.dtype).tiny)
-    return most * jnp.sqrt(jnp.sum((rows / most[:, None]) ** 2, axis=1))
-
-
-def _estimated_norms(product: Product, scale: Array) -> Array:
-    def probe(number: Array, total: Array) -> Array:
-        key = jax.random.fold_in(jax.random.key(0), number)
-        return jnp.hypot(total, product(scale * jax.random.normal(key, scale.shape, scale.dtype)))
-
-    zero = jnp.zeros(jax.eval_shape(product, scale).shape, scale.dtype)
-    return lax.fori_loop(0, PROBES, probe, zero) / PROBES**0.5
+from boxopt_jax._linalg.operators import PROBES, Operator, Product, estimated_norms
 
 
 class Derivatives(NamedTuple):
@@ -106,7 +54,7 @@ def differentiate(
     def lagrangian(v: Array) -> Array:
         return weight * product(v) - (0 if bend is None else bend(v))
 
-    curvature = weight * _estimated_norms(product, unit) / jnp.where(unit > 0, unit, 1)
+    curvature = weight * estimated_norms(product, unit) / jnp.where(unit > 0, unit, 1)
     derivatives = Derivatives(jacobian, Operator(lagrangian, lagrangian), curvature, None)
     return derivatives, run.counts.add(products=PROBES)
 

@@ -16,10 +16,12 @@ from boxopt_jax._core.run import Run, Stage, violations
 from boxopt_jax._core.status import Status
 from boxopt_jax._core.trees import dot, largest, scrambled, select, uneven
 from boxopt_jax._linalg.norms import norm
-from boxopt_jax._methods.auglag import active_set, damping, derivatives, schedule, search, verdict
-from boxopt_jax._methods.auglag.active_set import Solution
-from boxopt_jax._methods.auglag.model import Face, Model
+from boxopt_jax._linalg.system import Dense, Iterative, System
+from boxopt_jax._methods.auglag import damping, derivatives, schedule, search, verdict
+from boxopt_jax._methods.auglag.model import Model, minimise
 from boxopt_jax._methods.auglag.scaling import Scales
+from boxopt_jax._numerics.steps.box_quadratic import Solution
+from boxopt_jax._numerics.steps.quadratic_model import Rows
 
 if TYPE_CHECKING:
     from boxopt_jax._methods.auglag import AUGLAG
@@ -33,6 +35,7 @@ _CONCAVE = (1e-6, 1e-2)  # a σ for convexity that rounding does not explain; do
 _PERTURBATION, _PERTURBATIONS = 1e-2, 3  # its size in units of x, and the most in one run
 _RIDGE = 10  # accurate steps in a row on a concave model show a ridge with no slope across it
 _FORCING = 1e-3  # the share of the residual that conjugate gradients leave while all goes well
+_TIGHTENING = 0.1  # its factor for each step that gained nothing
 
 
 class Memory(NamedTuple):
@@ -99,9 +102,9 @@ class Iteration(Stage):
 
     def step(self, problem: Problem, run: Run, memory: Memory) -> tuple[Run, Memory]:
         run, memory, model = self._build(problem, run, memory)
-        run, solution = _minimise(problem, run, memory, model)
+        run, model, solution = _minimise(problem, run, memory, model)
         assert run.dual is not None
-        estimate = model.cut(model.estimates - model.penalties * solution.best.rates)
+        estimate = model.rows.cut(model.rows.after(solution.best.rates))
         tested = verdict.judge(
             problem,
             model,
@@ -113,7 +116,7 @@ class Iteration(Stage):
             multipliers=estimate,
             restoring=memory.restoring,
         )
-        concave = solution.damping > problem.by_precision(*_CONCAVE)
+        concave = solution.shift > problem.by_precision(*_CONCAVE)
         undamped = memory.damping <= damping.least(problem)
         # Conjugate gradients cannot find concavity from a point with no slope at all.
         doubtful = concave | (
@@ -153,7 +156,7 @@ class Iteration(Stage):
         gained |= perturb | ((outer.penalty > memory.outer.penalty) & ~tested.feasible)
         # Only an undamped step can confirm a point.
         confirm = tested.stationary & ~perturb & (agreement.accurate | ~found.shortened)
-        on_ridge = concave & ~perturb & agreement.accurate & (solution.damping > memory.damping)
+        on_ridge = concave & ~perturb & agreement.accurate & (solution.shift > memory.damping)
         memory = memory._replace(
             outer=outer,
             progress=memory.progress.update(tested, gained),
@@ -179,16 +182,12 @@ class Iteration(Stage):
         violated = violations(problem, values)
         violation = dot(penalties * violated, violated)
         scales = select(restoring & (violation > 0), scales._replace(objective=violation), scales)
-        model = Model(
-            gradient=gradient,
-            hessian=at.hessian,
-            jacobian=at.jacobian,
-            estimates=outer.multipliers - penalties * values,
-            penalties=penalties,
-            equal=jnp.asarray(problem.objective.is_equality),
-            metric=scales.metric,
-            room=FlatBox(problem.box.lower - x, problem.box.upper - x),
-        )
+        system: System = Iterative(at.hessian.apply, scales.metric)
+        if at.hessian.matrix is not None:
+            system = Dense(at.hessian.matrix, scales.metric)
+        equal = jnp.asarray(problem.objective.is_equality)
+        rows = Rows(at.jacobian, outer.multipliers - penalties * values, penalties, equal)
+        model = Model(system, gradient, FlatBox(problem.box.lower - x, problem.box.upper - x), rows)
         return run._replace(counts=counts), memory._replace(outer=outer, scales=scales), model
 
     def _change_phase(
@@ -223,17 +222,14 @@ class DenseIteration(Iteration):
     forms_hessian: ClassVar[bool] = True
 
 
-def _minimise(problem: Problem, run: Run, memory: Memory, model: Model) -> tuple[Run, Solution]:
-    """Start on the face that the last multipliers point to."""
-    box, counts = problem.box, run.counts
-    slope = model.gradient - model.jacobian.transpose(memory.estimate)
-    # A variable on a bound with no slope counts as free, so that concavity along it shows.
-    free = (box.lower < box.upper) & (~box.is_held(run.point.x, slope) | (slope == 0))
-    face = Face(free, model.equal | (memory.estimate > 0) | (model.estimates > 0))
-    budget = problem.limits.max_evals - counts.nfev - counts.nhev
-    forcing = jnp.maximum(_FORCING * 0.1**memory.progress.idle, problem.eps**0.5)
-    solution = active_set.minimise(model, face, memory.damping, forcing.astype(slope.dtype), budget)
-    return run._replace(counts=counts.add(products=solution.products)), solution
+def _minimise(
+    problem: Problem, run: Run, memory: Memory, model: Model
+) -> tuple[Run, Model, Solution]:
+    allowed = problem.limits.max_evals - run.counts.nfev - run.counts.nhev
+    forcing = jnp.maximum(_FORCING * _TIGHTENING**memory.progress.idle, problem.eps**0.5)
+    forcing = forcing.astype(problem.dtype)
+    model, solution = minimise(model, memory.estimate, memory.damping, forcing, allowed)
+    return run._replace(counts=run.counts.add(products=solution.products)), model, solution
 
 
 def _conclude(

@@ -1,4 +1,4 @@
-"""The Newton model of the augmented Lagrangian, and its linear system on one face.
+"""The Newton model of the augmented Lagrangian, and its minimum inside the box.
 
 With π = λ − ρc, and (·)₊ cutting off the negative entries of inequalities only, the augmented
 Lagrangian is f + Σ (π₊² − λ²)/2ρ. Its model linearises c inside that sum:
@@ -9,105 +9,45 @@ At the minimum, (d, y) is Newton's step on the KKT conditions, with 1/ρ as a re
 allows dependent and inconsistent constraints. It is the step of stabilised SQP (Wright, 1998).
 """
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from boxopt_jax._core.problem import FlatBox
-from boxopt_jax._linalg import conjugate_gradients as cg
-from boxopt_jax._linalg import dense
-from boxopt_jax._methods.auglag.derivatives import Operator
+from boxopt_jax._core.trees import dot
+from boxopt_jax._linalg.dense import is_small
+from boxopt_jax._linalg.system import Iterative
+from boxopt_jax._numerics.steps import box_quadratic, quadratic_model
+from boxopt_jax._numerics.steps.box_quadratic import Rules, Solution
+from boxopt_jax._numerics.steps.quadratic_model import Face, Rows
 
-_REGULARISATION = 4  # rounding errors on the diagonal, which make a singular matrix regular
-_SWEEPS, _SPARE_PRODUCTS = 5, 10  # rounding delays conjugate gradients by several times n
+Model = quadratic_model.Model[Rows]
 
-
-class Face(NamedTuple):
-    """Where the model is one quadratic."""
-
-    free: Array  # the variables that no bound holds
-    active: Array  # the constraints that are penalised
+# ρ magnifies the errors of a factor, so σ starts higher and goes further than without rows.
+_RULES = Rules(primal_dual=4, projected=12, growth=8.0, first=0.6, last=-2.0)
+_SMALL_RULES = _RULES._replace(primal_dual=2)  # a small matrix needs few of the safer rounds
 
 
-class Move(NamedTuple):
-    """The answer of a linear solve."""
+def to_accuracy(model: Model, share: Array | float, slope: Array) -> Model:
+    """The model, with conjugate gradients that leave this share of the slope."""
+    if not isinstance(model.system, Iterative):
+        return model
+    tolerance = share**2 * dot(slope, model.system.preconditioner * slope)
+    return model._replace(system=model.system._replace(tolerance=tolerance))
 
-    step: Array
-    convex: Array  # whether the matrix was positive definite
-    products: Array
 
-
-class Model(NamedTuple):
-    """q(d), for steps d in `room`."""
-
-    gradient: Array  # g
-    hessian: Operator  # W
-    jacobian: Operator  # J
-    estimates: Array  # π
-    penalties: Array  # ρ
-    equal: Array  # which constraints are equalities
-    metric: Array  # M
-    room: FlatBox
-
-    @property
-    def is_dense(self) -> bool:
-        """Whether its systems are solved by factorisation."""
-        return self.hessian.matrix is not None
-
-    def cut(self, estimates: Array) -> Array:
-        """(·)₊"""
-        return jnp.where(self.equal, estimates, jnp.maximum(estimates, 0))
-
-    def penalty_change(self, change: Array, reference: Array | float = 0.0) -> Array:
-        """The change in Σ (π₊²/2ρ + reference·c) for a change in c, without cancellation."""
-        before, after = self.cut(self.estimates), self.cut(self.estimates - self.penalties * change)
-        smooth = self.equal | ((before > 0) & (after > 0))
-        mean = (before + after) / 2
-        kinked = (after - before) / self.penalties * mean + reference * change
-        return jnp.sum(jnp.where(smooth, (reference - mean) * change, kinked))
-
-    def diagonal(self, face: Face) -> Array:
-        """About the diagonal of the matrix on this face, as a preconditioner."""
-        if self.is_dense:
-            return self.metric
-        weights = jnp.where(face.active, jnp.sqrt(self.penalties), 0)
-        return self.metric + self.jacobian.column_norms(weights) ** 2
-
-    def solve(
-        self,
-        face: Face,
-        damping: Array,
-        slope: Array,
-        diagonal: Array,
-        accuracy: Array,
-        budget: Array,
-    ) -> Move:
-        """−(W + σM + JᵀρJ)⁻¹ slope, on the face.
-
-        Without matrices, it takes at most `budget` products to bring the residual below
-        `accuracy`, in the norm of the inverse `diagonal`.
-        """
-        slope, penalties = jnp.where(face.free, slope, 0), jnp.where(face.active, self.penalties, 0)
-        hessian, rows = self.hessian.matrix, self.jacobian.matrix
-        if hessian is None or rows is None:
-
-            def product(v: Array) -> Array:
-                penalty = self.jacobian.transpose(penalties * self.jacobian.apply(v))
-                return self.hessian.apply(v) + damping * self.metric * v + penalty
-
-            most = jnp.minimum(budget, _SWEEPS * len(slope) + _SPARE_PRODUCTS)
-            last = cg.solve(
-                cg.restrict(product, face.free),
-                cg.start(slope, 1 / diagonal),
-                lambda iterate: (iterate.energy > accuracy**2) & (iterate.products < most),
-                inverse_diagonal=1 / diagonal,
-            )
-            return Move(last.step, ~last.ended, last.products)
-        gram = (rows.T * penalties) @ rows
-        sizes = jnp.abs(jnp.diagonal(hessian)) + jnp.diagonal(gram) + damping * self.metric
-        scale = lax.rsqrt(jnp.maximum(sizes, jnp.finfo(sizes.dtype).tiny))
-        shift = damping * self.metric * scale * scale + _REGULARISATION * jnp.finfo(scale.dtype).eps
-        return Move(
-            *dense.solve_restricted(hessian + gram, -slope, face.free, scale, shift), jnp.int32(0)
-        )
+def minimise(
+    model: Model, multipliers: Array, damping: Array, forcing: Array, allowed: Array
+) -> tuple[Model, Solution]:
+    """Start on the face that the multipliers point to, and precondition the model for that."""
+    system, gradient, room, rows = model
+    zeros, slope = jnp.zeros_like(gradient), gradient - rows.jacobian.transpose(multipliers)
+    # A variable on a bound with no slope counts as free, so that concavity along it shows.
+    free = (room.lower < room.upper) & (~room.is_held(zeros, slope) | (slope == 0))
+    face = Face(free, rows.equal | (multipliers > 0) | (rows.estimates > 0))
+    rules = _SMALL_RULES if is_small(len(gradient)) else _RULES
+    if isinstance(system, Iterative):
+        norms = rows.jacobian.column_norms(jnp.where(face.active, jnp.sqrt(rows.penalties), 0))
+        system = system._replace(preconditioner=1 / (system.diagonal + norms**2))
+        slope = gradient - rows.jacobian.transpose(jnp.where(face.active, rows.estimates, 0))
+        slope, rules = jnp.where(room.is_held(zeros, slope), 0, slope), _RULES
+        model = to_accuracy(model._replace(system=system), forcing, slope)
+    return model, box_quadratic.minimise_from(model, face, damping, allowed > 0, allowed, rules)

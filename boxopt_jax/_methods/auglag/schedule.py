@@ -7,6 +7,7 @@ from jax import Array
 
 from boxopt_jax._core.problem import Problem
 from boxopt_jax._core.trees import dot, largest, select
+from boxopt_jax._linalg.system import Dense
 from boxopt_jax._methods.auglag.damping import Agreement
 from boxopt_jax._methods.auglag.model import Model
 from boxopt_jax._methods.auglag.scaling import Scales
@@ -58,15 +59,16 @@ class Outer(NamedTuple):
 
         `estimate` is y, and `rounding` the violation of each constraint that is only noise.
         """
-        shift = (estimate - self.multipliers) / model.penalties  # the linearised violation
+        penalties = model.rows.penalties
+        shift = (estimate - self.multipliers) / penalties  # the linearised violation
         due = agreement.remaining <= _SOLVED * dot(estimate - self.multipliers, shift)
         violation, met = largest(shift / scales.row_units), jnp.all(jnp.abs(shift) <= rounding)
         grow = violation > _SLOW * self.violation
-        if model.is_dense:  # a factorisation costs the same at any ρ
+        if isinstance(model.system, Dense):  # a factorisation costs the same at any ρ
             grow |= agreement.accurate & (self.penalty < problem.by_precision(*HARMLESS))
         grow &= ~met & (self.penalty < problem.by_precision(*_LARGEST))
         shrink = met & (self.penalty > problem.by_precision(*AMPLE))
-        shrink &= growth * largest(estimate / model.penalties / scales.row_units) < _SAFEGUARD / 2
+        shrink &= growth * largest(estimate / penalties / scales.row_units) < _SAFEGUARD / 2
         penalty = self.penalty * jnp.where(grow, growth, jnp.where(shrink, 1 / growth, 1))
         failed = ~grow & ~met & (violation > _NO_PROGRESS * self.violation)
         updated = Outer(estimate, penalty, violation, jnp.where(failed, self.failures + 1, 0))

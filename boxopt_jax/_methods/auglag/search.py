@@ -14,9 +14,9 @@ from boxopt_jax._core.problem import Counts, Point, Problem
 from boxopt_jax._core.run import Dual, Run, violations
 from boxopt_jax._core.trees import dot, largest, select, when
 from boxopt_jax._methods.auglag import derivatives
-from boxopt_jax._methods.auglag.active_set import Solution
-from boxopt_jax._methods.auglag.model import Model
+from boxopt_jax._methods.auglag.model import Model, to_accuracy
 from boxopt_jax._numerics.searches import progress
+from boxopt_jax._numerics.steps.box_quadratic import Solution
 
 _SUFFICIENT = 0.05  # share of the predicted reduction
 _LONGEST = 10  # units that a variable may move in one step
@@ -60,7 +60,7 @@ class _Search(NamedTuple):
 def backtrack(problem: Problem, run: Run, path: Path) -> Outcome:
     """Shorten and bend the step until the augmented Lagrangian falls enough."""
     assert run.dual is not None
-    model, (best, face, damping, diagonal, _) = path.model, path.solution
+    model, rows, (best, face, damping, _) = path.model, path.model.rows, path.solution
     x, values, (old, new) = run.point.x, run.dual.values, path.multipliers
     unit = problem.box.unit(x)
 
@@ -78,7 +78,7 @@ def backtrack(problem: Problem, run: Run, path: Path) -> Outcome:
             values=problem.objective.constraints(point.x, problem.parameters),
             multipliers=multipliers,
             pull=derivatives.pull(problem, point.x, multipliers),
-            active=model.equal | (multipliers > 0),
+            active=rows.equal | (multipliers > 0),
         )
         usable = (
             point.usable & jnp.all(jnp.isfinite(dual.values)) & jnp.all(jnp.isfinite(dual.pull))
@@ -88,7 +88,7 @@ def backtrack(problem: Problem, run: Run, path: Path) -> Outcome:
         usable &= (point.value > -jnp.inf) | feasible
 
         lagrangian = _lagrangian_change(run, path, point, dual)
-        reduction = -lagrangian - model.penalty_change(dual.values - values, multipliers)
+        reduction = -lagrangian - rows.change(dual.values - values, multipliers)
         reduction = jnp.where(usable & ~jnp.isnan(reduction), reduction, -jnp.inf)
         wanted = -_SUFFICIENT * length * best.value
         accepted = usable & ((reduction >= wanted) | path.forced | (point.value == -jnp.inf))
@@ -100,21 +100,19 @@ def backtrack(problem: Problem, run: Run, path: Path) -> Outcome:
 
         bend, again = state.bend, jnp.asarray(False)
         if not problem.objective.has_linear_constraints:
-            error = dual.values - values - model.jacobian.apply(point.x - x)
-            if_linear = -lagrangian - model.penalty_change(length * best.rates, multipliers)
+            error = dual.values - values - rows.jacobian.apply(point.x - x)
+            if_linear = -lagrangian - rows.change(length * best.rates, multipliers)
             again = usable & ~accepted & (if_linear >= wanted) & (state.corrections < _CORRECTIONS)
 
             def correct(_: tuple[Array, Array]) -> tuple[Array, Array]:
-                slope = model.jacobian.transpose(jnp.where(face.active, model.penalties * error, 0))
-                size = jnp.sqrt(dot(slope, jnp.where(face.free, slope / diagonal, 0)))
+                pull = rows.jacobian.transpose(jnp.where(face.active, rows.penalties * error, 0))
+                rough = to_accuracy(model, _CORRECTION_ACCURACY, jnp.where(face.free, pull, 0))
                 budget = jnp.where(again, problem.limits.max_evals - counts.nfev - counts.nhev, 0)
-                move = model.solve(
-                    face, damping, slope, diagonal, _CORRECTION_ACCURACY * size, budget - 1
-                )
-                return jnp.where(move.convex, move.step / length**2, jnp.inf), move.products
+                move, convex, products, _ = rough.solve(face, damping, pull, budget - 1)
+                return jnp.where(convex, move / length**2, jnp.inf), jnp.int32(products)
 
             bend, products = when(again, correct, (bend, jnp.int32(0)))
-            counts, root = counts.add(products=products), jnp.sqrt(model.metric)
+            counts, root = counts.add(products=products), jnp.sqrt(model.system.diagonal)
             minor = length * largest(root * bend) <= largest(root * best.step)
             bend, again = jnp.where(minor, bend, 0), again & minor
         shorter = progress.parabola_minimum(2 * length * best.value, reduction, *_SHORTER)
@@ -153,7 +151,7 @@ def _lagrangian_change(run: Run, path: Path, point: Point, dual: Dual) -> Array:
     assert run.dual is not None
     by_value = jnp.where(path.weight > 0, point.value - run.point.value, 0)
     by_value -= dot(dual.multipliers, dual.values - run.dual.values)
-    before = path.model.gradient - path.model.jacobian.transpose(dual.multipliers)
+    before = path.model.gradient - path.model.rows.jacobian.transpose(dual.multipliers)
     after = path.weight * point.gradient - dual.pull
     by_slope = dot(before + after, point.x - run.point.x) / 2
     return jnp.where(jnp.abs(by_value - by_slope) <= path.noise, by_slope, by_value)

@@ -7,6 +7,7 @@ some steps in a row.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -102,7 +103,7 @@ def judge(
 ) -> Verdict:
     """Test x. While `restoring`, the function under test is the violation, with no constraints."""
     strict, loose = (pair[problem.eps > 1e-10] for pair in (_STRICT, _LOOSE))
-    active, pull = model.equal | (multipliers > 0), model.jacobian.transpose(multipliers)
+    active, pull = model.rows.equal | (multipliers > 0), model.rows.jacobian.transpose(multipliers)
     violated, slope = violations(problem, values), model.gradient - pull
     gaps = jnp.where(restoring, 0, jnp.where(active, values, violated))
 
@@ -111,12 +112,12 @@ def judge(
     own = jnp.maximum(jnp.abs(x), near_zero * jnp.minimum(scales.unit, scales.reach))
     size = jnp.maximum(jnp.abs(x), near_zero * scales.unit)
     sizes = jnp.stack([jnp.abs(x), own, size, jnp.minimum(size, 1)])
-    norms = model.jacobian.row_norms_for(sizes)
+    norms = jax.vmap(model.rows.jacobian.row_norms)(sizes)
     most = jnp.maximum(norms[0], problem.by_precision(*_STEEP))
     _, own_terms, terms, modest_terms = jnp.minimum(norms, most)
 
     typical = scales.objective / scales.unit
-    opposed = jnp.minimum(model.jacobian.column_norms(multipliers), _OPPOSED * typical)
+    opposed = jnp.minimum(model.rows.jacobian.column_norms(multipliers), _OPPOSED * typical)
     vanishing = 0.1 * problem.eps**0.5 * scales.objective
     negligible = problem.eps * (dot(jnp.abs(model.gradient), jnp.abs(x)) + vanishing)
 
@@ -138,7 +139,7 @@ def judge(
     # Beside a bound the curvature may be singular, and then holds only for part of the way there.
     # A tiny step says nothing about such a variable, so its slope must vanish beside its own terms.
     plain = scales.objective / box.unit(x) + jnp.abs(model.gradient) + opposed
-    sloped, alone = jnp.abs(residual) > loose.stationarity * plain, residual / model.metric
+    sloped, alone = jnp.abs(residual) > loose.stationarity * plain, residual / model.system.diagonal
     cramped = jnp.any(sloped & (jnp.abs(alone) > loose.step * clearance) & (x - alone != x))
 
     def test(allowed: _Tolerances, size: Array, terms: Array) -> tuple[Array, Array]:

@@ -9,7 +9,6 @@ and Xu, 1987), and where its Hessian is indefinite.
 """
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -19,9 +18,11 @@ from jax import Array, lax
 from boxopt_jax._core import stopping
 from boxopt_jax._core.problem import Counts, FlatBox, Point, Problem
 from boxopt_jax._core.run import Routine, Run, Stage
-from boxopt_jax._core.trees import largest, select, when
+from boxopt_jax._core.trees import largest, when
 from boxopt_jax._linalg import multilevel, sparsity
 from boxopt_jax._linalg.dense import one_by_one
+from boxopt_jax._linalg.operators import Product
+from boxopt_jax._linalg.sparse import Sparse, Workspace
 from boxopt_jax._linalg.sparsity import Pattern
 from boxopt_jax._methods.auto.truncated_newton import line_search
 from boxopt_jax._numerics.searches.backtracking import Search
@@ -62,13 +63,10 @@ def _grid(problem: Problem) -> multilevel.Shape | None:
     return sparsity.grid(problem.objective.layout.shapes, problem.objective.arrangements)
 
 
-def _look(problem: Problem, product: Callable[[Array], Array]) -> Pattern:
-    pattern = sparsity.look(product, problem.objective.layout.shapes, problem.dtype)
-    if not (grid := _grid(problem)):
-        return pattern
-    better = pattern.width > sparsity.widest_on_grid(problem.objective.layout.shapes)
-    better &= multilevel.pays(product, grid, problem.dtype)
-    return select(better, Pattern.of_grid(problem.size), pattern)
+def _look(problem: Problem, product: Product) -> Pattern:
+    shapes, dtype = problem.objective.layout.shapes, problem.dtype
+    pattern = sparsity.look(product, shapes, dtype)
+    return pattern.or_grid(product, _grid(problem), sparsity.widest_on_grid(shapes), dtype)
 
 
 def _cost_of_look(problem: Problem) -> int:
@@ -260,7 +258,7 @@ def _has_squares(problem: Problem) -> bool:
     return both_modes and not objective.is_quadratic and objective.residual_count > 0
 
 
-def _curvature(problem: Problem, point: Point, gauss_newton: Array) -> Callable[[Array], Array]:
+def _curvature(problem: Problem, point: Point, gauss_newton: Array) -> Product:
     """The product with the Hessian, or for a sum of squares with JᵀWJ if `gauss_newton`."""
     objective = problem.objective
     if not _has_squares(problem):
@@ -297,15 +295,12 @@ def _propose(problem: Problem, point: Point, counts: Counts, guess: Guess) -> _P
     shapes, pattern = problem.objective.layout.shapes, guess.pattern
 
     def newton(_: _Proposal) -> _Proposal:
-        order = sparsity.inverse(pattern.position)
-        ordered = sparsity.reordered(product, pattern.position, order)
         allowed = problem.limits.max_evals - _spent(counts) - 1  # one is left for the search
-        storage = sparsity.storage(shapes, problem.dtype)
-        band = sparsity.measure(ordered, pattern, storage, allowed - 1)
-        if grid := _grid(problem):
-            band = sparsity.with_levels(product, pattern, band, grid)
-        model, start = _model(problem, point, band, guess, order)
-        solution = band_quadratic.minimize(ordered, model, start, allowed - band.products)
+        ordered, band = sparsity.in_order(
+            product, pattern, shapes, _grid(problem), problem.dtype, allowed - 1
+        )
+        model, start = _model(problem, point, ordered, band, guess)
+        solution = band_quadratic.minimise(model, start, allowed - band.products)
         # Widening that did not make the band match is not tried again.
         width = jnp.where(band.matches, band.width, pattern.width)
         widest = jnp.where(band.matches, pattern.widest, width)
@@ -320,9 +315,10 @@ def _propose(problem: Problem, point: Point, counts: Counts, guess: Guess) -> _P
 
 
 def _model(
-    problem: Problem, point: Point, band: sparsity.Band, guess: Guess, order: Array
+    problem: Problem, point: Point, product: Product, band: sparsity.Band, guess: Guess
 ) -> tuple[band_quadratic.Model, band_quadratic.Start]:
     """The subproblem and its start, in the band's order."""
+    order = guess.pattern.order
     x, gradient, lower, upper = (
         sparsity.permute(vector, order) for vector in (point.x, point.gradient, *problem.box)
     )
@@ -333,5 +329,6 @@ def _model(
     noise = problem.eps * band.sizes * jnp.abs(x)
     side = (x >= upper).astype(sides.dtype) - (x <= lower)
     sides = jnp.where(side == 0, sides, jnp.where(side * gradient <= noise, side, 0))
-    model = band_quadratic.Model(band, gradient, lower - x, upper - x, scale, noise, guess.trusted)
+    system, room = Sparse(product, scale, band, Workspace.of(band)), FlatBox(lower - x, upper - x)
+    model = band_quadratic.Model(system, gradient, room, noise, guess.trusted)
     return model, guess.start._replace(sides=sides)

@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from boxopt_jax._core.problem import FlatBox, Point, Setting
 from boxopt_jax._core.trees import largest, sums
+from boxopt_jax._linalg.system import Dense
 from boxopt_jax._methods.auto.curvature import units
 from boxopt_jax._numerics.searches.progress import newton_decrease, retreat
 from boxopt_jax._numerics.steps import box_quadratic
@@ -42,7 +43,7 @@ class Step(NamedTuple):
 
     def is_undamped(self, eps: float) -> Array:
         """Whether the damping does no more than make up for rounding in the matrix."""
-        return self.damping <= box_quadratic.SHIFT_GROWTH * box_quadratic.first_shift(eps)
+        return self.damping <= box_quadratic.RULES.growth * box_quadratic.first_shift(eps)
 
     @property
     def is_shaped_by_damping(self) -> Array:
@@ -104,13 +105,14 @@ class Model(NamedTuple):
             jnp.minimum(_room(setting, point.x, distance, interior) / unit, radius)
             for distance in (point.x - box.lower, box.upper - point.x)
         )
-        model = box_quadratic.Model(self.matrix(setting), gradient, scaling, FlatBox(-below, above))
-        least = _LEAST_DAMPING * setting.eps
-        move, value, damping = box_quadratic.minimise(model, jnp.maximum(damping, least), wanted)
+        system, room = Dense(self.matrix(setting), scaling), FlatBox(-below, above)
+        damping = jnp.maximum(damping, _LEAST_DAMPING * setting.eps)
+        best, _, damping, _ = box_quadratic.minimise(system, gradient, room, damping, wanted)
+        move = best.step
         length, slope = sums(scaling * move * move, gradient * move)
         stiffness = jnp.where(length > 0, -slope / length, jnp.maximum(damping, 1))
         is_partial = jnp.any((radius == 0) & ~box.is_held(point.x, point.gradient))
-        reduction = 0.5 * damping * length - value
+        reduction = 0.5 * damping * length - best.value
         return Step(unit * move, reduction, slope, stiffness, damping, is_partial)
 
     def _scaling(self, setting: Setting, point: Point, unit: Array) -> tuple[Array, Array]:

@@ -5,8 +5,8 @@ from jax import Array, lax
 
 from boxopt_jax._core.problem import Counts, FlatBox, Problem
 from boxopt_jax._core.trees import dot, largest
-from boxopt_jax._linalg import conjugate_gradients as cg
-from boxopt_jax._linalg.conjugate_gradients import Product
+from boxopt_jax._linalg.operators import Product
+from boxopt_jax._linalg.system import Dense, Iterative
 from boxopt_jax._numerics.limited_memory.cauchy import CauchyPoint, Form, cauchy_point
 from boxopt_jax._numerics.steps import box_quadratic
 
@@ -31,10 +31,10 @@ def by_factors(hessian: Array, gradient: Array, room: FlatBox) -> Array:
     """s − x, with (2.13) solved by Cholesky factors of the definite `hessian`."""
     cauchy = cauchy_point(gradient, _form(lambda v: hessian @ v), room)  # (2.9)
     reduced = jnp.where(cauchy.free, gradient + hessian @ cauchy.step, 0)  # r̂
-    model = box_quadratic.Model(hessian, reduced, jnp.diagonal(hessian), _face(room, cauchy))
+    system, face = Dense(hessian, jnp.diagonal(hessian)), _face(room, cauchy)
     no_shift = jnp.zeros((), gradient.dtype)
-    solution = box_quadratic.minimise(model, no_shift, jnp.any(reduced != 0))  # (2.13)
-    return room.move(cauchy.step, solution.step)
+    solution = box_quadratic.minimise(system, reduced, face, no_shift, jnp.any(reduced != 0))
+    return room.move(cauchy.step, solution.best.step)
 
 
 def by_products(
@@ -47,14 +47,11 @@ def by_products(
     reduced = jnp.where(cauchy.free, gradient + product(cauchy.step), 0)  # r̂
     counts = counts.add(products=2 * cauchy.pieces + 1)
     size = jnp.where(largest(reduced) > 0, largest(reduced), 1)
-    first = cg.start(reduced / size)
-
-    def goes_on(iterate: cg.Iterate) -> Array:
-        allowed = (iterate.products < problem.size) & problem.affords(counts, iterate.products + 3)
-        return allowed & (iterate.energy > problem.eps**0.5 * first.energy)
-
-    iterate = cg.solve(cg.restrict(product, cauchy.free), first, goes_on)
-    counts = counts.add(products=iterate.products)
+    rhs, zero = -reduced / size, jnp.zeros_like(size)
+    system = Iterative(product, jnp.ones_like(rhs), tolerance=problem.eps**0.5 * dot(rhs, rhs))
+    allowed = jnp.minimum(problem.size, spare - (2 * cauchy.pieces + 1))
+    move, _, products, _ = system.solve(rhs, cauchy.free, zero, allowed)
+    counts = counts.add(products=products)
     face = _face(room, cauchy)
 
     def unfinished(state: tuple[Array, Array, Counts]) -> Array:
@@ -63,10 +60,10 @@ def by_products(
 
     def project(state: tuple[Array, Array, Counts]) -> tuple[Array, Array, Counts]:
         _, length, counts = state
-        step = face.project(length * size * iterate.step)
+        step = face.project(length * size * move)
         lower = dot(reduced + product(step) / 2, step) < 0
         return jnp.where(lower, step, 0), length / 2, counts.add(products=1)
 
-    start = (jnp.zeros_like(reduced), jnp.any(iterate.step != 0).astype(reduced.dtype), counts)
+    start = (jnp.zeros_like(reduced), jnp.any(move != 0).astype(reduced.dtype), counts)
     step, _, counts = lax.while_loop(unfinished, project, start)
     return room.move(cauchy.step, step), counts

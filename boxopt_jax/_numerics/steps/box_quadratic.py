@@ -1,136 +1,184 @@
-"""The least value of a dense quadratic model over a box, by an active-set iteration.
+"""The least value of a quadratic model over a box, by an active-set iteration.
 
-The first rounds are primal-dual, which is fast but may cycle. The later ones never let the model
-rise, as in bounded-variable least squares (Stark and Parker, 1995), and so reach its minimum.
+The first rounds are primal-dual (Hintermüller, Ito and Kunisch, 2002): they hold and free many
+variables at once, which is fast but may cycle. The last never let the model rise, as in
+bounded-variable least squares (Stark and Parker, 1995), and so reach its minimum.
 
-AUGLAG's active set could do the same, but takes 1.5 to 2 times as long for 4 to 11 variables.
+The model may have penalised rows. A projection violates those, and so is seldom lower. Then some
+rounds in between project regardless, but free nothing before the minimum of a face is reached.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from boxopt_jax._core.problem import FlatBox
-from boxopt_jax._core.trees import dot, select
+from boxopt_jax._core.trees import select
 from boxopt_jax._linalg import dense
+from boxopt_jax._linalg.system import Dense
+from boxopt_jax._numerics.steps.quadratic_model import Face, Model, Rows, Step
 
 _SPARE_ROUNDS, _ROUNDS_EACH = 40, 3  # Lawson and Hanson allow three rounds for each variable
-_PRIMAL_DUAL_ROUNDS = 5  # these free and fix variables at once, which is fast but may cycle
 _BLOCK_ROUNDS = 20  # up to here many are freed at once, which fails for collinear variables
-SHIFT_GROWTH = 5.0  # so a shift is at most this many times what convexity needs
+_ROUGH_ROUNDS = (6, 24)  # the most that products are spent on, with a descent and without
+_ROUND_PRODUCTS = 2  # beside those of the solve: at its end, and at the projection of that
+_ROUNDING = 100  # errors of gᵀd, within which the value of a model with rows has no sign
 
 
-class Model(NamedTuple):
-    """gᵀd + ½ dᵀ(H + shift·diag(weights))d, for steps d in `room`."""
+class Rules(NamedTuple):
+    """The rounds at which the phases end, and how the shift rises on a face that is not convex."""
 
-    hessian: Array
-    gradient: Array
-    weights: Array
-    room: FlatBox
+    primal_dual: int = 5
+    projected: int = 5
+    growth: float = 5.0  # so a shift is at most this many times what convexity needs
+    first: float = 0.75  # as a power of eps: it outweighs the rounding errors of a factor
+    last: float = -1.0  # the same, for the shift that leaves nothing of the matrix
+
+
+RULES = Rules()
 
 
 class Solution(NamedTuple):
     """The best step found, which is zero if none lowers the model."""
 
-    step: Array
-    value: Array  # of the shifted model
-    shift: Array  # raised until the model is convex on every face that was tried
+    best: Step
+    face: Face  # the last one
+    shift: Array  # raised until the model was convex on every face that was tried
+    products: Any
 
 
 class _Round(NamedTuple):
-    best: Solution
-    step: Array
-    slope: Array  # the model's gradient at `step`
-    free: Array
-    last_minimum: Array  # the model's value at the minimum of the last face
+    solution: Solution
+    here: Step
+    last_minimum: Array  # the value at the minimum of the last face
     number: Array
     unfinished: Array
 
 
 def first_shift(eps: float) -> float:
-    """A shift that outweighs the rounding errors of a matrix and its factors, with some room."""
-    return eps**0.75
+    """The least shift that is more than rounding."""
+    return eps**RULES.first
 
 
-def minimise(model: Model, shift: Array, wanted: Array) -> Solution:
-    """The minimum of the model, shifted until it is convex. Does nothing unless `wanted`."""
-    if dense.is_small(len(model.gradient)):
-        return _minimise(model, shift, wanted)
-    return dense.one_by_one(_minimise)(model, shift, wanted)
+def minimise(
+    system: Dense, gradient: Array, room: FlatBox, shift: Array, wanted: Array
+) -> Solution:
+    """The minimum of a dense model without rows. Does nothing unless `wanted`."""
+    face = Face(~room.is_held(jnp.zeros_like(gradient), gradient))
+    solve = minimise_from if dense.is_small(len(gradient)) else dense.one_by_one(minimise_from)
+    return solve(Model(system, gradient, room, None), face, shift, wanted)
 
 
-def _minimise(model: Model, shift: Array, wanted: Array) -> Solution:
-    zero, eps = jnp.zeros_like(model.gradient), float(jnp.finfo(model.gradient.dtype).eps)
-    scale, rounds = lax.rsqrt(model.weights), _SPARE_ROUNDS + _ROUNDS_EACH * len(zero)
+def minimise_from(
+    model: Model, face: Face, shift: Array, wanted: Array, allowed: Any = 0, rules: Rules = RULES
+) -> Solution:
+    """The minimum of the model, shifted until it is convex, in at most `allowed` products."""
+    g, rows, is_direct = model.gradient, model.rows, isinstance(model.system, Dense)
+    zero, eps = jnp.zeros_like(shift), float(jnp.finfo(g.dtype).eps)
+    origin = Step(jnp.zeros_like(g), g, rows and jnp.zeros_like(rows.penalties), zero)
 
-    def start(shift: Array, number: Array, unfinished: Array) -> _Round:
-        free, value = ~model.room.is_held(zero, model.gradient), jnp.zeros_like(shift)
-        return _Round(
-            Solution(zero, value, shift),
-            zero,
-            model.gradient,
-            free,
-            value + jnp.inf,
-            number,
-            unfinished,
-        )
+    def start(shift: Array, products: Any, unfinished: Array) -> _Round:
+        nothing = Solution(origin, face, shift, products)
+        return _Round(nothing, origin, zero + jnp.inf, jnp.int32(0), unfinished)
 
     def improve(state: _Round) -> _Round:
-        shift, free = state.best.shift, state.free
-        move, convex = dense.solve_restricted(
-            model.hessian, -state.slope, free, scale, shift, hot=True
+        _, now, shift, products = state.solution
+        left = 0 if is_direct else jnp.where(state.unfinished, spare(products), 0)
+        move, convex, spent, _ = model.solve(now, shift, model.slope_on(now, state.here), left)
+        moved = _advance(model, state, move, rules)
+        raised, rounds = jnp.maximum(rules.growth * shift, eps**rules.first), moved.number
+        restarted = start(raised, products, raised < eps**rules.last)
+        if is_direct:
+            goes_on = moved.unfinished & (rounds < _SPARE_ROUNDS + _ROUNDS_EACH * len(g))
+            return select(convex, moved._replace(unfinished=goes_on), restarted)
+        # What conjugate gradients gained before they met concavity is kept.
+        descends, products = moved.solution.best.value < 0, products + spent + _ROUND_PRODUCTS
+        goes_on = convex & moved.unfinished & (rounds < jnp.where(descends, *_ROUGH_ROUNDS))
+        state = select(convex | descends, moved._replace(unfinished=goes_on), restarted)
+        return state._replace(
+            solution=state.solution._replace(
+                shift=select(convex, shift, raised), products=products
+            ),
+            unfinished=state.unfinished & (spare(products) > 0),
         )
-        moved = _move(model, state, move)
-        raised = jnp.maximum(SHIFT_GROWTH * shift, first_shift(eps))
-        restarted = start(raised, jnp.int32(0), raised < 1 / eps)
-        return select(
-            convex, moved._replace(unfinished=moved.unfinished & (moved.number < rounds)), restarted
-        )
 
-    return lax.while_loop(lambda s: s.unfinished, improve, start(shift, jnp.int32(0), wanted)).best
+    def spare(products: Any) -> Array:
+        return allowed - products - _ROUND_PRODUCTS
+
+    first = start(shift, jnp.int32(0), wanted if is_direct else wanted & (spare(0) > 0))
+    return lax.while_loop(lambda state: state.unfinished, improve, first).solution
 
 
-def _move(model: Model, state: _Round, move: Array) -> _Round:
+def _advance(model: Model, state: _Round, move: Array, rules: Rules) -> _Round:
     """Go towards the minimum on the face, which is `move` away, and choose the next face."""
-    room, shift, primal_dual = model.room, state.best.shift, state.number < _PRIMAL_DUAL_ROUNDS
-
-    def slope_at(step: Array) -> Array:
-        return model.gradient + jnp.sum(model.hessian * step, axis=1) + shift * model.weights * step
-
-    def value_at(step: Array, slope: Array) -> Array:
-        return 0.5 * dot(model.gradient + slope, step)
-
-    target = state.step + move
-    step, pull = room.project(target), slope_at(target)
-    fixed = step != target
-    at_minimum = ~jnp.any(fixed)
-    slope = lax.cond(at_minimum, lambda: pull, lambda: slope_at(step))
-
-    def no_higher() -> tuple[Array, Array, Array]:
-        """Where the projection is no better, stop at the first bound in the way."""
-        breakpoints = room.breakpoints(state.step, move)
-        share = jnp.min(breakpoints)
-        short = room.move(state.step, move, share), state.slope + share * (pull - state.slope)
-        is_better = value_at(step, slope) < value_at(state.step, state.slope)
-        return select(is_better, (step, slope, fixed), (*short, breakpoints <= share))
-
-    step, slope, fixed = lax.cond(primal_dual | at_minimum, lambda: (step, slope, fixed), no_higher)
-    value = value_at(step, slope)
-
-    # Only rounding can lead from the minimum of one face to one that is no lower.
-    may_release = primal_dual | (at_minimum & (value < state.last_minimum))
-    force = jnp.where(
-        state.free | room.is_held(step, pull), 0, jnp.abs(pull) * lax.rsqrt(model.weights)
+    (best, face, shift, _), primal_dual = state.solution, state.number < rules.primal_dual
+    target = model.at(state.here.step + move, shift)
+    step = model.room.project(target.step)
+    met = Face(step != target.step, model.entering(face, target))
+    at_minimum = ~met.any()
+    projection = lax.cond(jnp.any(met.free), lambda: model.at(step, shift), lambda: target), met
+    here, met = lax.cond(
+        (state.number < rules.projected) | at_minimum,
+        lambda: projection,
+        lambda: _no_higher(model, state, move, target, *projection),
     )
-    singly = state.number >= _BLOCK_ROUNDS
-    released = may_release & (force > 0) & (~singly | (force == jnp.max(force)))
-    return _Round(
-        best=select(value < state.best.value, Solution(step, value, shift), state.best),
-        step=step,
-        slope=slope,
-        free=(state.free & ~fixed) | released,
+
+    # Only rounding or a projection can lead from the minimum of one face to one that is no lower.
+    value, left = model.value_on(face, here), _leaving(model, state, target, here)
+    may_leave = primal_dual | (at_minimum & (value < state.last_minimum))
+    changes = jax.tree.map(lambda met, left: met | (may_leave & left), met, left)
+    after = _Round(
+        solution=state.solution._replace(
+            best=select(here.value < best.value, here, best),
+            face=jax.tree.map(jnp.logical_xor, face, changes),
+        ),
+        here=here,
         last_minimum=jnp.where(at_minimum & ~primal_dual, value, state.last_minimum),
         number=state.number + 1,
-        unfinished=jnp.any(fixed | released),
+        unfinished=~at_minimum | changes.any(),
     )
+    return _reviewed(model, after, ~left.any(), rules) if model.rows else after
+
+
+def _no_higher(
+    model: Model, state: _Round, move: Array, target: Step, projected: Step, met: Face
+) -> tuple[Step, Face]:
+    """The projection if that is lower, and else the first bound or kink on the way to `target`."""
+    face, start, rows = state.solution.face, state.here, model.rows
+    bounds = model.room.breakpoints(start.step, move)
+    kinks = rows and rows.breakpoints(start.rates, target.rates, face.active)
+    share = jnp.min(jnp.append(bounds, kinks), initial=1) if rows else jnp.min(bounds)
+    slope, rates = jax.tree.map(lambda a, b: a + share * (b - a), start[1:3], target[1:3])
+    short = model.valued(model.room.move(start.step, move, share), slope, rates)
+    return select(
+        model.value_on(face, projected) < model.value_on(face, start),
+        (projected, Face(met.free, model.entering(face, projected))),
+        (short, Face(bounds <= share, rows and kinks <= share)),
+    )
+
+
+def _leaving(model: Model, state: _Round, target: Step, here: Step) -> Face:
+    """The bounds and rows whose multipliers have the wrong sign at the minimum of the face."""
+    face, rows = state.solution.face, model.rows
+    pull = model.slope_on(face, target)
+    force = jnp.abs(pull) * lax.rsqrt(model.system.diagonal)
+    force = jnp.where(face.free | model.room.is_held(here.step, pull), 0, force)
+    freed = (force > 0) & ((state.number < _BLOCK_ROUNDS) | (force == jnp.max(force)))
+    return Face(freed, rows and face.active & ~rows.equal & (rows.after(target.rates) < 0))
+
+
+def _reviewed(model: Model[Rows], state: _Round, optimal: Array, rules: Rules) -> _Round:
+    """With rows, the last phase starts from the best step, unless an earlier one has solved."""
+    here, best, early = state.here, state.solution.best, state.number <= rules.projected
+    terms = jnp.sum(jnp.abs(model.gradient * here.step))
+    noise = _ROUNDING * jnp.finfo(terms.dtype).eps * terms
+    solved = ~state.unfinished & (~early | (optimal & (here.value <= best.value + noise)))
+    # The multipliers want the last step, even where rounding hides that it is the lowest.
+    solution = state.solution._replace(best=select(solved & (here.value <= noise), here, best))
+    active = model.rows.equal | (model.rows.after(best.rates) > 0)
+    safe = solution._replace(face=Face(model.room.is_interior(best.step), active))
+    last_phase = _Round(safe, best, noise + jnp.inf, jnp.int32(rules.projected), jnp.bool_(True))
+    begins = early & ~solved & (~state.unfinished | (state.number == rules.projected))
+    return select(begins, last_phase, state._replace(solution=solution))

@@ -11,8 +11,8 @@ from boxopt_jax._core.problem import Counts, Point, Problem
 from boxopt_jax._core.run import Run
 from boxopt_jax._core.trees import dot, largest
 from boxopt_jax._linalg import conjugate_gradients as cg
-from boxopt_jax._linalg.conjugate_gradients import Product
 from boxopt_jax._linalg.dense import inverse_root
+from boxopt_jax._linalg.operators import Product
 
 _PRODUCTS = 50  # the most that one estimate spends
 _ROUNDS = 2  # of estimates, each with more variables free
