@@ -173,6 +173,11 @@ class Objective:
         return structure.work(self._gradient_jaxpr, structure.LONG_LOOP)
 
     @functools.cached_property
+    def operations(self) -> float:
+        """How many it takes for them."""
+        return structure.work(self._gradient_jaxpr, structure.LONG_LOOP, lambda _: 1)
+
+    @functools.cached_property
     def fits_kernel(self) -> bool:
         """False if the gradient alone rules out that a solve is one kernel."""
         return kernel.fits(self._gradient_jaxpr.jaxpr)

@@ -19,6 +19,7 @@ from boxopt_jax._core.trees import select
 from boxopt_jax._engine.observers import Observer
 from boxopt_jax._engine.start import begin, evaluated, unevaluated
 from boxopt_jax._engine.supervision import Supervised
+from boxopt_jax._tracing import kernel
 
 # For double and single precision: a variable that has run this far will not come back. Beyond the
 # second, squares overflow, but a fit takes its curvatures in units in which they do not.
@@ -44,6 +45,7 @@ class Plan:
     starts: int = 1
     eager: bool = False  # whether any stage in halves makes the first evaluation itself
     apart: bool = False  # whether stages that could share their code each have their own
+    step_kernel: bool = False  # whether the half of a step that never sees the model is a kernel
     only: int | None = None  # the one stage to take, for a caller that compiles each as needed
 
     def stages(self, problem: Problem) -> tuple[Stage, ...]:
@@ -221,7 +223,9 @@ def step(
     turn, rules = stage.turn(memory), plan.rules(problem)
     if part < len(stage.evaluators):
         evaluation = evaluate(stage, problem, run, memory, turn)
-        after, memory = advance(stage, rules, problem.outline, run, memory, evaluation, plan.eager)
+        half = functools.partial(advance, stage, rules, may_begin=plan.eager)
+        half = functools.partial(kernel.call, half) if plan.step_kernel else half
+        after, memory = half(problem.outline, run, memory, evaluation)
     else:
         problem = dataclasses.replace(problem, first_value=run.first_value)
         after, memory = stage.routines[part - len(stage.evaluators)](problem, run, memory)

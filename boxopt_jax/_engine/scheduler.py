@@ -3,6 +3,9 @@
 A plain `vmap` of a loop steps every problem until the slowest ends, with all of them in memory.
 Here a narrow window of lanes steps together, and a lane whose problem has ended takes the next
 one. Each stage has its own queue, so a costly stage sees only the problems that reach it.
+
+On a CPU, lanes only share the cost of starting kernels, and products with a common matrix. Problems
+that gain from neither are solved one after another, which compiles in two thirds of the time.
 """
 
 import dataclasses
@@ -16,6 +19,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from boxopt_jax._compat import meshes
+from boxopt_jax._core.objective import Objective
 from boxopt_jax._core.problem import Problem
 from boxopt_jax._core.run import Run, Stage
 from boxopt_jax._core.trees import select, when
@@ -29,6 +33,10 @@ from boxopt_jax._tracing import kernel
 # should stay in cache; an accelerator needs far more work in each kernel.
 _CPU_WINDOW = (64, 2**16)
 _ACCELERATOR_WINDOW = (16384, 2**26)
+_COARSE = 200  # elements in the mean operation, which then takes longer than to start a kernel
+_COMMON = (
+    1 / 8
+)  # of the work: a gradient reads a matrix twice, so its products are a quarter of all
 _IDLE_SHARE = 4  # lanes are refilled once one in this many is idle
 
 
@@ -57,15 +65,15 @@ class _Batch(NamedTuple):
         pairs = zip(self.leaves, self.mapped, strict=True)
         return [pick(leaf, axes) if any(axes) else None for leaf, axes in pairs]
 
+    def one(self, own: list[Array | None]) -> tuple[Problem, Any]:
+        """The problem that has these leaves of its own, and its start."""
+        pairs = zip(own, self.leaves, strict=True)
+        return self.treedef.unflatten(shared if mine is None else mine for mine, shared in pairs)
+
     def each(self, function: Callable[..., Any], own: Any, *states: Any, lanes: int) -> Any:
         """`function(problem, x0, *state)` for each lane, given the lanes' `own` leaves."""
-
-        def one(own: Any, *states: Any) -> Any:
-            pairs = zip(own, self.leaves, strict=True)
-            leaves = [shared if mine is None else mine for mine, shared in pairs]
-            return function(*self.treedef.unflatten(leaves), *states)
-
-        return jax.vmap(one, axis_size=lanes)(own, *states)
+        mapped = jax.vmap(lambda own, *state: function(*self.one(own), *state), axis_size=lanes)
+        return mapped(own, *states)
 
 
 def scheduled(plan: Plan) -> Callable[[Problem, Array], Run]:
@@ -84,10 +92,11 @@ def scheduled(plan: Plan) -> Callable[[Problem, Array], Run]:
 
     # In a kernel a stage is a third faster without the code of its neighbour, and compiles fast.
     together, apart = alone(plan), alone(dataclasses.replace(plan, apart=True))
+    stepwise = alone(dataclasses.replace(plan, step_kernel=not plan.lanes))
 
     def in_lanes(problem: Problem, x0: Array) -> Run:
         leaves, treedef = jax.tree.flatten((problem, x0))
-        return _solver(plan, together, treedef, (), ((),) * len(leaves))(leaves)
+        return _solver(plan, stepwise, treedef, (), ((),) * len(leaves))(leaves)
 
     def solve(problem: Problem, x0: Array) -> Run:
         if plan.lanes or not problem.objective.fits_kernel:
@@ -109,7 +118,7 @@ def _solver(
 
     def solve_part(leaves: list[Array], shape: tuple[int, ...]) -> Run:
         with loop.settings():
-            return _solve_batch(plan, _Batch(leaves, treedef, shape, mapped))
+            return _solve_batch(plan, single, _Batch(leaves, treedef, shape, mapped))
 
     @solve.def_vmap
     def rule(size: int, batched: list[list[bool]], leaves: list[Array]) -> tuple[Run, Any]:
@@ -124,12 +133,28 @@ def _solver(
     return solve
 
 
-def _solve_batch(plan: Plan, batch: _Batch) -> Run:
+def _solve_batch(plan: Plan, single: Callable[..., Run], batch: _Batch) -> Run:
     pairs = zip(batch.leaves, batch.mapped, strict=True)
     example, x0 = batch.treedef.unflatten(
         jax.ShapeDtypeStruct(leaf.shape[sum(axes) :], leaf.dtype, weak_type=leaf.weak_type)
         for leaf, axes in ((jax.typeof(leaf), axes) for leaf, axes in pairs)
     )
+    total = math.prod(batch.shape)
+    if total and not plan.lanes and not _gains_from_lanes(batch, example.objective):
+        runs = lax.map(lambda index: single(*batch.one(batch.take(index))), jnp.arange(total))
+    else:
+        runs = _in_lanes(plan, batch, example, x0)
+    return jax.tree.map(lambda leaf: leaf.reshape(*batch.shape, *leaf.shape[1:]), runs)
+
+
+def _gains_from_lanes(batch: _Batch, objective: Objective) -> bool:
+    common = (leaf for leaf, axes in zip(batch.leaves, batch.mapped, strict=True) if not any(axes))
+    matrix = max((leaf.size for leaf in common if jnp.ndim(leaf) > 1), default=0)
+    is_fine = objective.work < _COARSE * objective.operations
+    return jax.default_backend() != "cpu" or is_fine or matrix >= _COMMON * objective.work
+
+
+def _in_lanes(plan: Plan, batch: _Batch, example: Problem, x0: Any) -> Run:
     total, resumes = math.prod(batch.shape), isinstance(x0, Run)
     start = jax.jit(lambda problem, x0: x0 if resumes else loop.start(plan, problem, x0))
     table = Table.blank(jax.eval_shape(start, example, x0), total)
@@ -140,8 +165,7 @@ def _solve_batch(plan: Plan, batch: _Batch) -> Run:
             lanes = min(total, plan.lanes or max(1, int(width * stage.lane_share)))
             drain = functools.partial(_drain, plan, stage, batch, lanes)
             table = loop.for_each(indices, drain, table)
-    runs = jax.vmap(loop.finish)(table.read()) if plan.only is None else table.read()
-    return jax.tree.map(lambda leaf: leaf.reshape(*batch.shape, *leaf.shape[1:]), runs)
+    return jax.vmap(loop.finish)(table.read()) if plan.only is None else table.read()
 
 
 def _start_all(start: Callable[..., Run], batch: _Batch, table: Table, lanes: int) -> Table:

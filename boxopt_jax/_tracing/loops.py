@@ -20,7 +20,6 @@ from boxopt_jax._tracing import kernel, structure
 from boxopt_jax._tracing.fingerprint import fingerprint
 
 _LONG = 100  # equations; a shorter program compiles soon enough as it is
-_LARGEST = 1000  # elements of an array, above which stacking costs more time than it saves
 _STACKABLE = kernel.PRIMITIVES - {"cond", "scan", "while"}  # `vmap` changes how those compute
 
 
@@ -100,8 +99,7 @@ def _groups(jaxpr: Any) -> list[list[Any]]:
 
 
 def _is_stackable(jaxpr: Any) -> bool:
-    is_small = max(structure.footprint(jaxpr), *(v.aval.size for v in jaxpr.invars), 0) <= _LARGEST
-    return is_small and all(eqn.primitive.name in _STACKABLE for eqn in structure.equations(jaxpr))
+    return all(eqn.primitive.name in _STACKABLE for eqn in structure.equations(jaxpr))
 
 
 def _takes_a_row(eqn: Any) -> bool:
@@ -117,6 +115,22 @@ class _Row(NamedTuple):
     place: int
 
 
+class _Sum(NamedTuple):
+    """Terms of one shape that are yet to be added up, of which some are rows."""
+
+    terms: tuple[Any, ...]
+
+    def total(self) -> Array:
+        """Neighbouring rows take one reduction, whose derivative is as cheap."""
+        rows = sorted((t for t in self.terms if isinstance(t, _Row)), key=lambda row: row.place)
+        parts = [term for term in self.terms if not isinstance(term, _Row)]
+        for stack in {id(row.stack): row.stack for row in rows}.values():
+            places = np.array([row.place for row in rows if row.stack is stack])
+            for run in np.split(places, np.flatnonzero(np.diff(places) != 1) + 1):
+                parts.append(lax.reduce_sum(stack[run[0] : run[-1] + 1], (0,)))
+        return functools.reduce(lax.add, parts)
+
+
 class _Stacks:
     """Evaluates a jaxpr group by group."""
 
@@ -129,6 +143,9 @@ class _Stacks:
             if _takes_a_row(group[0]):
                 self._take_rows(group)
                 continue
+            if len(group) == 1 and self._postpone(group[0]):
+                continue
+            group = sorted(group, key=self._places)  # so that most operands are plain slices
             columns = [self._column(c) for c in zip(*(eqn.invars for eqn in group), strict=True)]
             axes = [axis for _, axis in columns]
             apply = functools.partial(jax.core.eval_jaxpr, structure.alone(jaxpr, group[0]), [])
@@ -144,8 +161,31 @@ class _Stacks:
         for eqn in group:
             self.known[eqn.outvars[0]] = _Row(stacks[eqn.invars[0]], eqn.params["start_indices"][0])
 
+    def _places(self, eqn: Any) -> list[int]:
+        values = (self.known.get(_name(atom)) for atom in eqn.invars)
+        return [value.place for value in values if isinstance(value, _Row)]
+
+    def _postpone(self, eqn: Any) -> bool:
+        """Whether it adds a row or a sum to something, which then waits for further terms."""
+        values = [self.known.get(_name(atom), getattr(atom, "val", None)) for atom in eqn.invars]
+        shapes = {
+            atom.aval.shape
+            for atom, v in zip(eqn.invars, values, strict=True)
+            if isinstance(v, _Row | _Sum)
+        }
+        if eqn.primitive.name != "add" or shapes != {eqn.outvars[0].aval.shape}:
+            return False
+        terms = (value.terms if isinstance(value, _Sum) else (value,) for value in values)
+        self.known[eqn.outvars[0]] = _Sum(sum(terms, ()))
+        return True
+
+    def _value(self, atom: Any) -> Any:
+        if isinstance(self.known[atom], _Sum):
+            self.known[atom] = self.known[atom].total()
+        return self.known[atom]
+
     def _single(self, atom: Any) -> Array:
-        value = atom.val if isinstance(atom, core.Literal) else self.known[atom]
+        value = atom.val if isinstance(atom, core.Literal) else self._value(atom)
         return lax.index_in_dim(*value, keepdims=False) if isinstance(value, _Row) else value
 
     def _column(self, atoms: Sequence[Any]) -> tuple[Any, int | None]:
@@ -158,7 +198,7 @@ class _Stacks:
         stacks: list[Array] = []
         offsets: dict[int, int] = {}
         places = []
-        for value in (self.known[atom] for atom in atoms):
+        for value in map(self._value, atoms):
             source, place = value if isinstance(value, _Row) else (value, 0)
             if id(source) not in offsets:
                 offsets[id(source)] = sum(map(len, stacks))

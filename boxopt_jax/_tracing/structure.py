@@ -79,10 +79,12 @@ def replace(eqn: Any, function: Callable[..., Any]) -> Any:
     return call.replace(invars=eqn.invars, outvars=eqn.outvars)
 
 
-def interpret(closed: Any, inputs: Sequence[Any], apply: Callable[[Any, list[Any]], Any]) -> list:
+def interpret(
+    closed: Any, inputs: Sequence[Any], apply: Callable[[Any, list[Any]], Any], consts: Any = None
+) -> list:
     """The outputs, where `apply(equation, operands)` gives each equation's, inside `jit` too."""
-    jaxpr = closed.jaxpr
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs], strict=True))
+    jaxpr, consts = closed.jaxpr, closed.consts if consts is None else consts
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *inputs], strict=True))
 
     def read(atom: Any) -> Any:
         return atom.val if isinstance(atom, core.Literal) else known[atom]
@@ -111,20 +113,25 @@ def footprint(jaxpr: Any) -> int:
     return max(map(math.prod, shapes), default=1)
 
 
-def work(jaxpr: Any, trips: float) -> float:
-    """About how many elements it computes, if a loop of unknown length takes so many `trips`."""
+def elements(eqn: Any) -> int:
+    """About how many an operation computes."""
+    if eqn.primitive.name == "dot_general":
+        return multiplications(eqn)
+    atoms = eqn.invars if eqn.primitive.name.startswith("reduce") else eqn.outvars
+    return sum(math.prod(getattr(atom.aval, "shape", ())) for atom in atoms)
 
-    def one(eqn: Any) -> float:
+
+def work(jaxpr: Any, trips: float, price: Callable[[Any], float] = elements) -> float:
+    """The total `price` of its operations, if a loop of unknown length takes so many `trips`."""
+    total = 0.0
+    for eqn in jaxpr.eqns:
         name, inner = eqn.primitive.name, list(core.jaxprs_in_params(eqn.params))
         if inner and not name.startswith(("reduce", "scatter")):
             repeats = trips if name == "while" else eqn.params.get("length", 1)
-            return repeats * sum(work(own, trips) for own in inner)
-        if name == "dot_general":
-            return multiplications(eqn)
-        atoms = eqn.invars if name.startswith("reduce") else eqn.outvars
-        return sum(math.prod(getattr(atom.aval, "shape", ())) for atom in atoms)
-
-    return sum(map(one, jaxpr.eqns))
+            total += repeats * sum(work(own, trips, price) for own in inner)
+        else:
+            total += price(eqn)
+    return total
 
 
 def multiplications(eqn: Any) -> int:

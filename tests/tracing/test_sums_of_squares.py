@@ -7,7 +7,6 @@ import optax
 import pytest
 
 from boxopt_jax._methods.auto import curvature
-from boxopt_jax._tracing.columns import sparse_columns
 from tests.flat_problems import flat_problem
 
 pytestmark = pytest.mark.quick
@@ -59,18 +58,3 @@ def test_each_spelling_gives_the_gauss_newton_matrix(name):
 )
 def test_anything_else_is_not_taken_for_one(fun):
     assert flat_problem(fun, X)[0].objective.residual_count == 0
-
-
-@pytest.mark.parametrize(
-    "model",
-    [
-        lambda p: (lambda h, c, w: (h / (1 + ((T - c) / w) ** 2)).sum(0))(*p.reshape(3, 2, 1)),
-        lambda p: jnp.concatenate([p[0] * jnp.sin(p[1] * T), p[2:4] - p[4:][::-1], p[:1]]),
-        lambda p: jnp.where(T > 1, p[0] - p[5] * T, jnp.split(p, 2)[1].sum()),
-        lambda p: (p[:3, None] * jnp.exp(p[3:])).T.ravel(),
-    ],
-)
-def test_sparse_columns_are_those_of_forward_mode(model):
-    p = jnp.linspace(0.5, 2, 6)
-    columns = jax.jit(lambda p: sparse_columns(jax.linearize(model, p)[1], p))(p)
-    np.testing.assert_allclose(np.transpose(columns), jax.jit(jax.jacfwd(model))(p), atol=1e-14)

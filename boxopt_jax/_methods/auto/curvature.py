@@ -13,11 +13,11 @@ from jax import Array, lax
 from boxopt_jax._core.problem import Point, Problem
 from boxopt_jax._core.run import Evaluation
 from boxopt_jax._core.trees import largest, select, sums, when
-from boxopt_jax._tracing.columns import sparse_columns
+from boxopt_jax._tracing import jacobians
+from boxopt_jax._tracing.jacobians import Columns
 
 # Up to these sizes one pass with an accumulator for each entry beats a matrix product.
 _FEW_COLUMNS, _FEW_ROWS = 12, 1000
-_TOGETHER = 2**24  # elements in the largest array that the columns may make at once
 
 
 def units(x: Array) -> Array:
@@ -39,7 +39,7 @@ def hessian(problem: Problem, at: Point) -> Evaluation:
 def gauss_newton(problem: Problem, at: Point, singly: bool = True) -> Evaluation:
     """The value, the gradient and JᵀWJ, from one Jacobian of the residuals.
 
-    Its columns and their products are taken `singly` where that is faster, for more compiled code.
+    The products of its columns are taken `singly` where that is faster, for more compiled code.
     """
     objective, x = problem.objective, problem.feasible(at.x)
 
@@ -49,27 +49,19 @@ def gauss_newton(problem: Problem, at: Point, singly: bool = True) -> Evaluation
 
     _, push, (value, aux, squares) = jax.linearize(residuals, x, has_aux=True)
     slopes, weights, unit = squares.slopes, squares.weights, units(x)
-    apart = sparse_columns(push, x) if singly else None
-    if apart is None:
-        basis, together = jnp.eye(len(x), dtype=x.dtype), max(1, _TOGETHER // objective.footprint)
-        each = jax.vmap(push) if together >= len(x) else None
-        columns = unit[:, None] * (
-            each(basis) if each else lax.map(push, basis, batch_size=together)
-        )
-    else:
-        apart = [column * own for column, own in zip(apart, unit, strict=True)]
-        columns = jnp.stack(apart)
+    columns = jacobians.columns(push, x).scaled(unit)
     if singly and len(x) <= _FEW_COLUMNS and len(slopes) <= _FEW_ROWS:
-        slope, matrix = _in_one_pass(apart or list(columns), slopes, weights)
+        slope, matrix = _in_one_pass(columns.apart(), slopes, weights)
     else:
-        slope, matrix = columns @ slopes, (columns * weights) @ columns.T
+        slope, matrix = _in_one_product(columns, slopes, weights)
     point = Point(x, value, slope / unit, aux)
     if problem.limits.tol is not None and not objective.shows_squares:
         point = _with_own_gradient(problem, point, problem.limits.tol)
     jacobian = None
     if squares.information is not None and not singly:
         movable = (problem.box.lower < problem.box.upper)[:, None]
-        jacobian = jnp.where(movable, columns * jnp.sqrt(jnp.maximum(squares.information, 0)), 0)
+        roots = jnp.sqrt(jnp.maximum(squares.information, 0))
+        jacobian = jnp.where(movable, columns.matrix() * roots, 0)
     # An infinite slope that holds its variable at a bound is harmless.
     return Evaluation(point, jnp.where(jnp.isfinite(matrix), matrix, 0), jacobian)
 
@@ -83,6 +75,13 @@ def _with_own_gradient(problem: Problem, point: Point, tol: Array) -> Point:
 
     passes = largest(problem.box.projected_gradient(point.x, point.gradient)) <= tol
     return point._replace(gradient=when(passes, own, point.gradient))
+
+
+def _in_one_product(columns: Columns, slopes: Array, weights: Array) -> tuple[Array, Array]:
+    """Jᵀ slopes and JᵀWJ. With weights of one, XLA makes the two factors just once."""
+    right = jacobians.stacked([*(block * weights for block in columns.blocks), slopes[None]])
+    product = columns.sorted((jacobians.stacked([*columns.blocks, slopes[None]]) @ right.T)[:-1])
+    return product[:, -1], columns.sorted(product[:, :-1].T)
 
 
 def _in_one_pass(columns: list[Array], slopes: Array, weights: Array) -> tuple[Array, Array]:
