@@ -79,7 +79,7 @@ class Objective:
             aux = split(aux, is_numeric)[0]
         else:
             assert self._recognised is not None
-            value, aux, parts = self._recognised(x, *jax.tree.leaves(parameters))
+            value, aux, parts = self._recognised.evaluate(x, *jax.tree.leaves(parameters))
         squares = Squares(*(part.astype(self.dtype) for part in parts if part is not None))
         return jnp.asarray(value, self.dtype), list(map(jnp.asarray, aux)), squares
 
@@ -103,8 +103,14 @@ class Objective:
             return 0
         return traced.out_avals[0].size if structure.can_run(traced) else 0
 
+    @property
+    def is_likelihood(self) -> bool:
+        """Whether the residuals are the logarithms of densities, whose squares f does not hold."""
+        recognised = None if self.shows_squares else self._recognised
+        return recognised is not None and recognised.is_likelihood
+
     @functools.cached_property
-    def _recognised(self) -> Callable[..., Any] | None:
+    def _recognised(self) -> sums_of_squares.Sum | None:
         if self.program.shapes[2] is not None:  # the user's own gradient must be the one in use
             return None
         return sums_of_squares.recognise(self._trace(self.value))

@@ -1,14 +1,18 @@
-"""Recognises a weighted sum of squares in a jaxpr, however it is spelled.
+"""Recognises a weighted sum of squares in a jaxpr, or of the logarithms of many densities.
 
 Going back from the value, every operation must be linear until a square is met. What is squared is
 a residual. The slopes and the weights then come from differentiating that last part alone.
+
+In −Σ ln dᵢ the logarithms take the place of residuals. The Gauss-Newton matrix is then the outer
+product of the scores, which stands in for the Hessian (Berndt, Hall, Hall and Hausman, 1974).
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend import core
 
 from boxopt_jax._compat import meshes
@@ -18,6 +22,15 @@ _SCALINGS = frozenset({"convert_element_type", "copy", "div", "mul", "neg"})
 _PRODUCTS = frozenset({"dot_general", "mul"})
 # Of a vector or a complex number, these are lengths, which hide the true residuals.
 _LENGTHS = frozenset({"abs", "sqrt"})
+_EVENTS = 50  # for each variable. The scores miss the Hessian by about √(n / events)
+
+
+class Sum(NamedTuple):
+    """What was recognised."""
+
+    evaluate: Callable[..., Any]
+    """From the same inputs: the value, the other outputs, and the residuals, slopes and weights."""
+    is_likelihood: bool
 
 
 class _Tail:
@@ -26,10 +39,10 @@ class _Tail:
     def __init__(self, jaxpr: Any) -> None:
         self.makers: dict[Any, Any] = {jaxpr.invars[0]: None}  # of all that depends on x
         for eqn in jaxpr.eqns:
-            if self.varying(eqn):
+            if self.varying(eqn) and eqn.primitive.name != "stop_gradient":
                 self.makers.update(dict.fromkeys(eqn.outvars, eqn))
         self.members: dict[int, Any] = {}  # each by the id of the equation that it stands for
-        self.residuals: dict[Any, None] = {}
+        self.residuals: dict[Any, bool] = {}  # with whether each is a logarithm
 
     def varying(self, eqn: Any) -> list[Any]:
         return [atom for atom in eqn.invars if isinstance(atom, core.Var) and atom in self.makers]
@@ -51,7 +64,7 @@ class _Tail:
             if residual is None:
                 waiting += self.varying(eqn)
             elif maker is None or maker.primitive.name not in _LENGTHS or _is_real_abs(maker):
-                self.residuals[residual] = None
+                self.residuals[residual] = False
             elif maker.primitive.name == "sqrt" and len(eqn.invars) == 1:  # a squared norm
                 self.members[id(eqn)] = eqn.replace(
                     maker.invars, primitive=jax.lax.copy_p, params={}
@@ -59,14 +72,47 @@ class _Tail:
                 waiting += maker.invars
             else:
                 return False
+        return self._is_cut()
+
+    def collect_events(self, value: Any, events: int) -> bool:
+        """The same for −Σ ln dᵢ over so many events or more, plus a few other terms.
+
+        Those get no weight unless they are squares. That suits an extended likelihood's integral,
+        whose curvature cancels what the scores leave out. It does not suit the integral's logarithm.
+        """
+        waiting = [(value, False)]
+        seen = set(waiting)
+        while waiting:
+            term, is_negative = waiting.pop()
+            eqn, is_many = self.makers[term], term.aval.size >= events
+            if term.aval.dtype.kind != "f":
+                return False
+            if eqn is not None and self._is_linear(eqn):
+                self.members[id(eqn)] = eqn
+                operands = [(a, is_negative != _negates(eqn, a)) for a in self.varying(eqn)]
+                waiting += [operand for operand in operands if operand not in seen]
+                seen.update(operands)
+            elif eqn is not None and _is_logarithm(eqn):
+                if not (is_many and is_negative):
+                    return False
+                self.residuals[term] = True
+            elif is_many:
+                return False
+            elif eqn is not None and (residual := self._squared(eqn)) is not None:
+                self.members[id(eqn)], self.residuals[residual] = eqn, False
+            else:
+                self.residuals[term] = False
+        return any(self.residuals.values()) and self._is_cut()
+
+    def _is_cut(self) -> bool:
+        """Whether the residuals part the tail from all else."""
         return not any(id(self.makers[residual]) in self.members for residual in self.residuals)
 
     def _is_linear(self, eqn: Any) -> bool:
         name, varying = eqn.primitive.name, self.varying(eqn)
         if name == "div":
             return varying == [eqn.invars[0]]
-        is_linear = name in structure.LINEAR and name != "stop_gradient"
-        return is_linear or (name in _PRODUCTS and len(varying) == 1)
+        return name in structure.LINEAR or (name in _PRODUCTS and len(varying) == 1)
 
     def _squared(self, eqn: Any) -> Any:
         """The residual of which the equation is a weighted square, if it is one."""
@@ -96,6 +142,20 @@ class _Tail:
         return chain
 
 
+def _is_logarithm(eqn: Any) -> bool:
+    inner = eqn.params.get("call_jaxpr")
+    name = eqn.primitive.name if inner is None else inner.jaxpr.debug_info.func_name
+    return name.lstrip("_") in ("log", "logaddexp")
+
+
+def _negates(eqn: Any, operand: Any) -> bool:
+    """Whether a linear equation visibly does."""
+    name = eqn.primitive.name
+    if name in ("div", "mul"):
+        return any(isinstance(a, core.Literal) and bool(np.all(a.val < 0)) for a in eqn.invars)
+    return name == "neg" or (name == "sub" and operand is eqn.invars[1])
+
+
 def _is_real_abs(eqn: Any) -> bool:
     return eqn.primitive.name == "abs" and eqn.invars[0].aval.dtype.kind == "f"
 
@@ -108,11 +168,10 @@ def _pairs_equal_places(eqn: Any) -> bool:
     return is_whole and tuple(summed[0]) == tuple(summed[1]) and tuple(batch[0]) == tuple(batch[1])
 
 
-def recognise(closed: Any) -> Callable[..., Any] | None:
-    """None unless the first output is visibly a sum of squares of functions of the first input.
+def recognise(closed: Any) -> Sum | None:
+    """None unless the first output is visibly such a sum of functions of the first input.
 
-    The function has the same inputs, and returns the value, the other outputs, and the residuals
-    with their slopes and weights. A negative weight is given as zero.
+    A negative weight is given as zero.
     """
     closed = structure.inlined(closed)
     jaxpr, tail = closed.jaxpr, _Tail(closed.jaxpr)
@@ -120,7 +179,9 @@ def recognise(closed: Any) -> Callable[..., Any] | None:
     if jaxpr.effects or isinstance(value, core.Literal) or value not in tail.makers:
         return None
     if not tail.collect(value):
-        return None
+        tail = _Tail(jaxpr)
+        if not tail.collect_events(value, _EVENTS * jaxpr.invars[0].aval.size):
+            return None
     eqns = [tail.members[id(eqn)] for eqn in jaxpr.eqns if id(eqn) in tail.members]
     read = (atom for eqn in eqns for atom in eqn.invars if isinstance(atom, core.Var))
     cut = [*tail.residuals, *dict.fromkeys(atom for atom in read if atom not in tail.makers)]
@@ -134,8 +195,10 @@ def recognise(closed: Any) -> Callable[..., Any] | None:
         slope = jax.grad(lambda residuals: meshes.evaluate(last, *residuals, *constants)[0])
         fixed = jax.lax.stop_gradient(residuals)
         slopes, weights = jax.jvp(slope, (fixed,), (list(map(jnp.ones_like, fixed)),))
-        parts = (residuals, slopes, [jnp.maximum(weight, 0) for weight in weights])
+        kinds = zip(tail.residuals.values(), slopes, weights, strict=True)
+        weights = [abs(slope) if is_log else jnp.maximum(own, 0) for is_log, slope, own in kinds]
+        parts = (residuals, slopes, weights)
         vectors = [jnp.concatenate(list(map(jnp.ravel, part))) for part in parts]
         return outputs[len(cut)], outputs[len(cut) + 1 :], vectors
 
-    return evaluate
+    return Sum(evaluate, any(tail.residuals.values()))

@@ -255,7 +255,8 @@ def _has_squares(problem: Problem) -> bool:
     """Whether a Gauss-Newton matrix is to be had that differs from the Hessian."""
     objective = problem.objective
     both_modes = objective.second_order_mode == "forward" and not objective.forward
-    return both_modes and not objective.is_quadratic and objective.residual_count > 0
+    is_other = objective.is_quadratic or objective.is_likelihood
+    return both_modes and not is_other and objective.residual_count > 0
 
 
 def _curvature(problem: Problem, point: Point, gauss_newton: Array) -> Product:
