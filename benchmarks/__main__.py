@@ -8,7 +8,7 @@ import sys
 from pathlib import Path
 
 from benchmarks.cutest import BOX_METHODS, PEERS, RESULTS
-from benchmarks.jobs import JOBS
+from benchmarks.field import JOBS
 from benchmarks.problems.workloads import BATCHES
 from benchmarks.tools import report
 

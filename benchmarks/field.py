@@ -13,13 +13,15 @@ import numpy as np
 import scipy.optimize
 from threadpoolctl import ThreadpoolController
 
-from benchmarks.jobs import JOBS
+from benchmarks import jobs
+from benchmarks.problems.respelled import RESPELLED
 from benchmarks.speed import compiled, theirs
 from benchmarks.tools import limit, peers
 from benchmarks.tools.measure import alternating
 from boxopt_jax._engine.scheduler import default_lanes
 from boxopt_jax._tracing.structure import footprint
 
+JOBS = jobs.JOBS | RESPELLED
 PARTS = ("peers", "others", "minimize", "objective", "lanes", "stderr", "gradient", "batch")
 _LOOPED, _MAPPED = 24, 32  # problems given to a peer in a loop, and under vmap
 _WORSE = 1e-6  # the share by which a minimum must be higher to count as another

@@ -24,6 +24,7 @@ class Job(NamedTuple):
     model: Callable | None = None
     points: object = None
     loss: str = "linear"
+    call: str = "curve_fit"  # that takes the model
 
     @property
     def box(self):
@@ -36,9 +37,13 @@ class Job(NamedTuple):
         options = {"bounds": self.box, "loss": self.loss, **options}
         return bx.curve_fit(self.model, self.points, data, self.work.starts, **options)
 
+    def least_squares(self, datum, **options):
+        residuals = lambda p, y: self.model(self.points, p) - y
+        return bx.least_squares(residuals, self.work.starts, (datum,), bounds=self.box, **options)
+
     def solve(self, datum, **options):
         """By the call that suits the job."""
-        return (self.curve_fit if self.model else self.minimize)(datum, **options)
+        return getattr(self, self.call if self.model else "minimize")(datum, **options)
 
 
 def _predictions(model, points, truths):
@@ -256,26 +261,5 @@ def regressions(count=1024, seed=0):
     return Job(Workload(fun, start, data, lower, upper), ("lbfgsb",))
 
 
-def in_place(count=4096, seed=1):
-    """`outbreaks`, with its states written by `.at[].set`."""
-    job = outbreaks(count, seed)
-
-    def model(steps, p):
-        def rates(state):
-            new = p[0] * state[0] * state[1]
-            return jnp.zeros(2).at[0].set(-new).at[1].set(new - p[1] * state[1])
-
-        def advance(state, dt):
-            state = state + dt * rates(state + 0.5 * dt * rates(state))
-            return state, state[1]
-
-        return jax.lax.scan(advance, jnp.ones(2).at[0].add(-p[2]).at[1].set(p[2]), steps)[1]
-
-    work = job.work
-    return _fit(model, job.points, work.data, work.starts, work.lower, work.upper, job.peers)
-
-
-JOBS = {
-    job.__name__: job
-    for job in (spots, voxels, spectra, outbreaks, mixtures, counts, pendulums, kernels)
-} | {job.__name__: job for job in (patterns, events, regressions, in_place)}
+_ALL = spots, voxels, spectra, outbreaks, mixtures, counts, pendulums, kernels
+JOBS = {job.__name__: job for job in (*_ALL, patterns, events, regressions)}

@@ -6,7 +6,6 @@ import platform
 from importlib.metadata import version
 
 from benchmarks import cutest, field
-from benchmarks.jobs import JOBS
 from benchmarks.problems.workloads import BATCHES
 from benchmarks.tools import comparisons, plots
 
@@ -38,7 +37,7 @@ def _time(seconds):
 
 def _field(folder):
     found = {name: f[name] for name, f in _load(folder, "field").items()}
-    jobs = {name: found[name] for name in JOBS if name in found}
+    jobs = {name: found[name] for name in field.JOBS if name in found}
     rows, pairs = [], {}
     for name, f in jobs.items():
         times, compiles, peer = f["seconds"], f["compile"], field.fastest_peer(f["seconds"])

@@ -12,7 +12,7 @@ from boxopt_jax._core.problem import Point
 from boxopt_jax._core.result import Result
 from boxopt_jax._engine.eager import Surroundings
 from boxopt_jax._engine.job import Job
-from boxopt_jax._methods.auto import DENSE_NEWTON
+from boxopt_jax._methods.auto.costs import DENSE_NEWTON
 from boxopt_jax._tracing.leaves import PyTree, is_array, is_float, is_visible
 
 _CURES = (

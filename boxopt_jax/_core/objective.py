@@ -13,7 +13,7 @@ from jax.extend.core import jaxpr_as_fun
 
 from boxopt_jax._core.layout import Layout
 from boxopt_jax._core.squares import Squares
-from boxopt_jax._tracing import kernel, structure, sums_of_squares
+from boxopt_jax._tracing import jacobians, kernel, structure, sums_of_squares
 from boxopt_jax._tracing.leaves import PyTree, Skeleton, is_numeric, split
 from boxopt_jax._tracing.program import Program
 
@@ -182,6 +182,16 @@ class Objective:
     def operations(self) -> float:
         """How many it takes for them."""
         return structure.work(self._gradient_jaxpr, structure.LONG_LOOP, lambda _: 1)
+
+    @functools.cached_property
+    def jacobian_work(self) -> float:
+        """As `work`, for the residuals with their Jacobian."""
+
+        def columns(x: Array, parameters: Parameters) -> jacobians.Columns:
+            _, push = jax.linearize(lambda x: self.squares(x, parameters)[2].residuals, x)
+            return jacobians.columns(push, x)
+
+        return structure.work(self._trace(columns), structure.LONG_LOOP)
 
     @functools.cached_property
     def fits_kernel(self) -> bool:

@@ -16,6 +16,7 @@ from boxopt_jax._core.trees import largest
 from boxopt_jax._linalg import dense, inverse_gram
 from boxopt_jax._linalg.inverse_gram import Inverse
 from boxopt_jax._methods.auto.curvature import units
+from boxopt_jax._tracing import jacobians
 
 MOST_PARAMETERS = 2000  # for a covariance, whose cost grows as n³
 _IDLE = 16  # rounding errors of the model, by which a parameter's whole size must change it
@@ -96,10 +97,7 @@ def _from_model(
             return images if rows is None else jnp.where(free, images, 0) @ rows.T
 
         return inverse_gram.from_gram(by_products, free, normals, problem.eps)
-    if together >= len(x):
-        columns = jax.vmap(column)(identity)
-    else:
-        columns = lax.map(column, identity, batch_size=together)
+    columns = jacobians.columns(push, x).scaled(unit).matrix()
     if is_small(len(x), points):
         return inverse_gram.from_columns(columns, free, normals, problem.eps)
 

@@ -149,7 +149,7 @@ def _is_logarithm(eqn: Any) -> bool:
 
 
 def _negates(eqn: Any, operand: Any) -> bool:
-    """Whether a linear equation visibly does."""
+    """Whether a linear equation visibly does. In an eager call a number shows no sign."""
     name = eqn.primitive.name
     if name in ("div", "mul"):
         return any(isinstance(a, core.Literal) and bool(np.all(a.val < 0)) for a in eqn.invars)

@@ -54,6 +54,21 @@ def test_the_smallest_batches(count):
     np.testing.assert_array_equal(jax.vmap(fit)(jnp.ones(count)).x, np.ones(count), strict=True)
 
 
+def test_long_problems_go_in_turn_unless_they_share_a_matrix():
+    rng = np.random.default_rng(0)
+    designs, data = rng.normal(size=(7, 900, 20)), rng.integers(2, size=(7, 900)).astype(float)
+    fun = lambda x, design, y: jnp.sum(jnp.logaddexp(0, design @ x) - y * (design @ x))
+    solve = lambda *arguments: bx.minimize(fun, np.zeros(20), arguments, bounds=(-0.1, 1))
+    for axis, given in ((0, designs), (None, designs[0])):
+        lowered = jax.jit(jax.vmap(solve, (axis, 0))).lower(given, data)
+        products = [line for line in lowered.as_text().splitlines() if "dot_general" in line]
+        assert any("<7x900x" in line or "<900x7x" in line for line in products) == (axis is None)
+    results = jax.vmap(solve)(designs, data)
+    slopes = jax.vmap(jax.grad(fun))(results.x, designs, data)
+    assert results.success.all() and np.any(results.x == -0.1)
+    np.testing.assert_allclose(np.clip(results.x - slopes, -0.1, 1), results.x, atol=1e-6)
+
+
 def test_the_window_suits_the_device_and_the_objective():
     assert default_lanes("gpu", 32) >= 100 * default_lanes("cpu", 32)
     assert default_lanes("cpu", 32) > default_lanes("cpu", 10**7) == 1

@@ -47,7 +47,7 @@ PATHS = {
     "sum of squares": (squares, 3),
     "quasi-Newton": (general, 3),
     "quadratic": (quadratic, 3),
-    "limited memory": (general, 45),
+    "limited memory": (general, 140),
     "band": (general, 170),
     "large quadratic": (quadratic, 170),
 }

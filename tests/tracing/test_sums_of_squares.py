@@ -1,4 +1,4 @@
-"""Recognising a sum of squares, and the Jacobian of its residuals."""
+"""Recognising a sum of squares or a likelihood, and the Jacobian of its residuals."""
 
 import jax
 import jax.numpy as jnp
@@ -57,4 +57,53 @@ def test_each_spelling_gives_the_gauss_newton_matrix(name):
     ],
 )
 def test_anything_else_is_not_taken_for_one(fun):
+    assert flat_problem(fun, X)[0].objective.residual_count == 0
+
+
+EVENTS = np.linspace(0.1, 5, 120)
+
+
+def logs(x):
+    return jnp.stack([jnp.log(x[0]) - x[0] * EVENTS, -((EVENTS - x[1]) ** 2)])
+
+
+def density(x):
+    return x[0] * jnp.exp(-x[0] * EVENTS) + jnp.exp(-((EVENTS - x[1]) ** 2))
+
+
+LIKELIHOODS = {  # each with the weights of the events, and the curvature of its other terms
+    "plain": (lambda x: -jnp.sum(jnp.log(density(x))), 1, 0),
+    "twice": (lambda x: -jnp.log(density(x)).sum() * 2, 2, 0),
+    "mean": (lambda x: jnp.mean(-jnp.log(density(x))), 1 / 120, 0),
+    "weights": (lambda x: 3 - EVENTS @ jnp.log(density(x)), EVENTS, 0),
+    "extended": (lambda x: x[0] + jnp.exp(x[1]) - jnp.sum(jnp.log(density(x))), 1, 0),
+    "prior": (lambda x: jnp.sum((x - 1) ** 2) - jnp.sum(jnp.log(density(x))), 1, 2),
+    "logaddexp": (lambda x: -jnp.sum(jnp.logaddexp(*logs(x))), 1, 0),
+    "logsumexp": (lambda x: -jnp.sum(jax.nn.logsumexp(logs(x), axis=0)), 1, 0),
+}
+
+
+@pytest.mark.parametrize("name", LIKELIHOODS)
+def test_a_likelihood_gives_the_outer_product_of_its_scores(name):
+    fun, weights, others = LIKELIHOODS[name]
+    problem, point, _ = flat_problem(fun, X)
+    assert problem.objective.is_likelihood
+    found, matrix, _ = jax.jit(curvature.gauss_newton)(problem, point)
+    falling, peak = np.exp(-X[0] * EVENTS), np.exp(-((EVENTS - X[1]) ** 2))
+    scores = np.array([(1 - X[0] * EVENTS) * falling, 2 * (EVENTS - X[1]) * peak])
+    scores /= X[0] * falling + peak
+    np.testing.assert_allclose(matrix, scores * weights @ scores.T + others * np.eye(2), rtol=1e-12)
+    np.testing.assert_allclose(found.gradient, point.gradient, rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "fun",
+    [
+        lambda x: jnp.sum(jnp.log(density(x))),
+        lambda x: -jnp.sum(jnp.log(density(x)[:50])),
+        lambda x: jnp.sum(density(x) - jnp.log(density(x))),
+        lambda x: 120 * jnp.log(x[0]) - jnp.sum(jnp.log(density(x))),
+    ],
+)
+def test_the_scores_are_not_taken_where_they_miss_the_hessian(fun):
     assert flat_problem(fun, X)[0].objective.residual_count == 0

@@ -5,18 +5,15 @@ from typing import ClassVar
 
 from boxopt_jax._core.problem import Problem
 from boxopt_jax._core.run import Method, Stage
+from boxopt_jax._methods.auto import costs
 from boxopt_jax._methods.auto.band_newton import UntilBand, WithBand
+from boxopt_jax._methods.auto.costs import DENSE_NEWTON
 from boxopt_jax._methods.auto.inverse_hessians import DenseInverse, LimitedInverse
 from boxopt_jax._methods.auto.newton import DampedNewton
 from boxopt_jax._methods.auto.projected_cg import ProjectedCG
 from boxopt_jax._methods.auto.quasi_newton import QuasiNewton
 from boxopt_jax._methods.auto.truncated_newton import TruncatedNewton
 
-_DENSE_QUASI_NEWTON = 40  # the largest n at which a full matrix is as cheap as a few pairs
-DENSE_NEWTON = 150  # the largest n at which forming and factoring the Hessian pays
-_DENSE_QUADRATIC = 1000  # the same for a quadratic that conjugate gradients could not solve
-_JACOBIAN = 2**27  # entries of the largest that is formed: a gigabyte in double precision
-_OVERDETERMINED = 2  # residuals for each variable, from which a sum of squares counts as a fit
 # A cheap stage hands over after a + b·n evaluations. These only cap what a slow run can waste.
 _GAUSS_NEWTON, _BFGS, _LBFGS, _LARGE_LBFGS = (200, 20), (40, 10), (200, 15), (1000, 6)
 _SWEEPS = 5  # the same, times n, for conjugate gradients, which need n in exact arithmetic
@@ -34,7 +31,8 @@ class Auto(Method):
 
     def _stages(self, problem: Problem) -> tuple[Stage, ...]:
         stages = self._without_band(problem)
-        if problem.size <= DENSE_NEWTON or not problem.objective.may_have_band:
+        is_dense = problem.size <= DENSE_NEWTON or stages[0].takes_squares
+        if is_dense or not problem.objective.may_have_band:
             return stages
         cheap, newton = stages
         if isinstance(newton, DampedNewton):
@@ -60,13 +58,13 @@ class Auto(Method):
         if objective.is_quadratic and not self.learns_curvature:
             if n <= DENSE_NEWTON:
                 return (dense,)
-            if n <= _DENSE_QUADRATIC:
+            if n <= costs.LARGEST_ORDER:
                 return ProjectedCG(budget=_SWEEPS * n), dense
             return ProjectedCG(), newton
-        if not self.learns_curvature and _is_fit(problem):
+        if not self.learns_curvature and costs.affords_gauss_newton(objective):
             budget, concludes = _budget(_GAUSS_NEWTON, n), objective.shows_squares
             return (dataclasses.replace(dense, jacobians=budget, concludes=concludes),) * 2
-        if n <= _DENSE_QUASI_NEWTON:
+        if costs.affords_bfgs(objective):
             return QuasiNewton(DenseInverse(), _budget(_BFGS, n)), newton
         is_small, patience = n <= DENSE_NEWTON, min(2 * n, _QUADRATIC_STEPS)
         budget = _budget(_LBFGS if is_small else _LARGE_LBFGS, n)
@@ -78,12 +76,3 @@ class Auto(Method):
 
 def _budget(terms: tuple[int, int], size: int) -> int:
     return terms[0] + terms[1] * size
-
-
-def _is_fit(problem: Problem) -> bool:
-    """Whether the Gauss-Newton matrix is to be had, and worth its cost."""
-    n, objective = problem.size, problem.objective
-    if objective.shows_squares:
-        return n <= DENSE_NEWTON and 0 < n * objective.residual_count <= _JACOBIAN
-    is_small = n <= _DENSE_QUASI_NEWTON
-    return is_small and _OVERDETERMINED * n <= objective.residual_count <= _JACOBIAN // n
