@@ -22,7 +22,7 @@ _SCALINGS = frozenset({"convert_element_type", "copy", "div", "mul", "neg"})
 _PRODUCTS = frozenset({"dot_general", "mul"})
 # Of a vector or a complex number, these are lengths, which hide the true residuals.
 _LENGTHS = frozenset({"abs", "sqrt"})
-_EVENTS = 50  # for each variable. The scores miss the Hessian by about √(n / events)
+MANY = 50  # terms for each variable. Gauss-Newton misses the Hessian by about √(n / terms)
 
 
 class Sum(NamedTuple):
@@ -78,7 +78,7 @@ class _Tail:
         """The same for −Σ ln dᵢ over so many events or more, plus a few other terms.
 
         Those get no weight unless they are squares. That suits an extended likelihood's integral,
-        whose curvature cancels what the scores leave out. It does not suit the integral's logarithm.
+        whose curvature cancels what the scores leave out. It does not suit its logarithm.
         """
         waiting = [(value, False)]
         seen = set(waiting)
@@ -180,7 +180,7 @@ def recognise(closed: Any) -> Sum | None:
         return None
     if not tail.collect(value):
         tail = _Tail(jaxpr)
-        if not tail.collect_events(value, _EVENTS * jaxpr.invars[0].aval.size):
+        if not tail.collect_events(value, MANY * jaxpr.invars[0].aval.size):
             return None
     eqns = [tail.members[id(eqn)] for eqn in jaxpr.eqns if id(eqn) in tail.members]
     read = (atom for eqn in eqns for atom in eqn.invars if isinstance(atom, core.Var))

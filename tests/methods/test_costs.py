@@ -48,7 +48,7 @@ def recurrence(x):
         (of_peaks(jnp.square, 400), 300, "L-BFGS"),  # hardly more residuals than variables
         (of_peaks(lambda density: -jnp.log(density), 2000), 9, "Gauss-Newton"),
         (of_peaks(lambda density: -jnp.log(density), 100), 9, "BFGS"),
-        (chain, 30, "Gauss-Newton"),
+        (chain, 12, "Gauss-Newton"),
         (chain, 300, "L-BFGS"),  # the algebra would dwarf the model
         (recurrence, 10, "Gauss-Newton"),
         (recurrence, 140, "BFGS"),  # each column takes a pass of its own
@@ -56,6 +56,17 @@ def recurrence(x):
 )
 def test_the_choice_follows_the_work(fun, n, wanted):
     assert first_stage(fun, n) == wanted
+
+
+def test_squares_on_long_data_meet_the_default_test_without_a_hessian():
+    points, start = np.linspace(0, 20, 400), np.array([1, 1, 6, 13, 1, 1.0])
+    noise = 0.05 * np.random.default_rng(0).normal(size=400)
+    data = peaks(points, np.array([2, 1, 7, 12, 1.5, 0.8])) + noise
+    fun = lambda p: jnp.sum((peaks(points, p) - data) ** 2)
+    result = bx.minimize(fun, start)
+    assert result.success and result.nhev == 0
+    step = np.linalg.solve(jax.jit(jax.hessian(fun))(result.x), jax.jit(jax.grad(fun))(result.x))
+    assert np.abs(step / result.x).max() < 2 * np.finfo(float).eps ** 0.5
 
 
 def test_a_fit_of_many_peaks_needs_no_hessian():

@@ -43,7 +43,7 @@ class Auto(Method):
         *first, last = stages
         if not isinstance(last, DampedNewton):
             return stages
-        newton = dataclasses.replace(last, jacobians=0, concludes=True)
+        newton = dataclasses.replace(last, jacobians=0, concludes=True, is_precise=False)
         if last.jacobians:
             first = [dataclasses.replace(last, hessians=False)]
         # What Gauss-Newton steps could not conclude is seldom regular, and needs the probe.
@@ -62,8 +62,14 @@ class Auto(Method):
                 return ProjectedCG(budget=_SWEEPS * n), dense
             return ProjectedCG(), newton
         if not self.learns_curvature and costs.affords_gauss_newton(objective):
-            budget, concludes = _budget(_GAUSS_NEWTON, n), objective.shows_squares
-            return (dataclasses.replace(dense, jacobians=budget, concludes=concludes),) * 2
+            concludes = costs.spares_hessian(objective)
+            stage = dataclasses.replace(
+                dense,
+                jacobians=_budget(_GAUSS_NEWTON, n),
+                concludes=concludes,
+                is_precise=concludes and not objective.shows_squares,
+            )
+            return stage, stage
         if costs.affords_bfgs(objective):
             return QuasiNewton(DenseInverse(), _budget(_BFGS, n)), newton
         is_small, patience = n <= DENSE_NEWTON, min(2 * n, _QUADRATIC_STEPS)

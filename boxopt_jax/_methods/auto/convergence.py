@@ -88,7 +88,13 @@ class Progress(NamedTuple):
 
 
 def verdict(
-    setting: Outline, run: Run, model: Model, evidence: Evidence, progress: Progress, linear: bool
+    setting: Outline,
+    run: Run,
+    model: Model,
+    evidence: Evidence,
+    progress: Progress,
+    linear: bool,
+    is_precise: bool = False,
 ) -> tuple[Array, Progress]:
     """The `Verdict`. The gradient of a `linear` problem is affine, so its Hessian never ages."""
     step, value, no = evidence.step, jnp.abs(run.point.value), jnp.asarray(False)
@@ -137,7 +143,9 @@ def verdict(
         )
         complete |= ~exact
     negligible = stopping.is_settled(setting, run, step.move, reduction, stalled)
-    negligible = decisive & (negligible | (~exact & _is_below_errors(setting, run, step, sizes)))
+    if not is_precise:
+        negligible |= ~exact & _is_below_errors(setting, run, step, sizes)
+    negligible &= decisive
     stationary = negligible & holds
     regular = stationary & contracts & complete & ~step.is_partial
     strict = when(regular | runs_away, lambda _: _is_strict(setting, run, model, exact), no)

@@ -1,12 +1,13 @@
 """Which curvature a problem can afford.
 
-There is one rule: a richer curvature is taken if a step with it costs no more than the steps that it
+One rule decides: a richer curvature is taken if its step costs no more than the steps that it
 saves. A cost is a count of array elements, and that of the model is read from its traced program.
 """
 
 import functools
 
 from boxopt_jax._core.objective import Objective
+from boxopt_jax._tracing.sums_of_squares import MANY
 
 # A matrix-free Newton step takes about so many products, and a Hessian takes n.
 DENSE_NEWTON = 150
@@ -42,6 +43,12 @@ def affords_gauss_newton(objective: Objective) -> bool:
     # The Jacobian is traced only where its price decides.
     is_sure = pays(algebra + n * objective.work)
     return is_sure or (pays(algebra) and pays(algebra + objective.jacobian_work))
+
+
+def spares_hessian(objective: Objective) -> bool:
+    """Whether Gauss-Newton steps may end a run: in a fit, and on data so long that f is one."""
+    is_long = objective.residual_count >= MANY * objective.layout.size
+    return objective.shows_squares or (is_long and not objective.is_likelihood)
 
 
 def _pays(objective: Objective, step: float, saves: float) -> bool:

@@ -77,6 +77,8 @@ class DampedNewton(Stage[Memory]):
     hessians: bool = True
     concludes: bool = True
     """Whether Gauss-Newton steps may end a run in success, as Newton's always may."""
+    is_precise: bool = False
+    """Whether they go on once they are far below the statistical errors, where a fit ends."""
     probes: bool = True
     """If not, a doubtful point goes to the next stage."""
     linear: bool = False
@@ -238,7 +240,7 @@ class DampedNewton(Stage[Memory]):
             usable=outcome.trial.point.usable,
         )
         verdict, progress = convergence.verdict(
-            setting, run, memory.model, evidence, memory.progress, self.linear
+            setting, run, memory.model, evidence, memory.progress, self.linear, self.is_precise
         )
         return verdict, memory._replace(progress=progress, exact=exact)
 
