@@ -184,6 +184,14 @@ class Objective:
         return structure.work(self._gradient_jaxpr, structure.LONG_LOOP, lambda _: 1)
 
     @functools.cached_property
+    def is_elementwise(self) -> bool:
+        """Whether less than a quarter of that work is in products of matrices."""
+        return (
+            4 * structure.work(self._gradient_jaxpr, structure.LONG_LOOP, structure.multiplications)
+            < self.work
+        )
+
+    @functools.cached_property
     def jacobian_work(self) -> float:
         """As `work`, for the residuals with their Jacobian."""
 

@@ -12,7 +12,9 @@ from boxopt_jax._core.objective import Objective, Parameters
 from boxopt_jax._core.trees import largest, when
 from boxopt_jax._tracing.literals import as_data
 
-_HESSIAN_ELEMENTS = 2**22  # the largest array that building a dense Hessian should make
+# The largest array that building a dense Hessian should make. Elementwise work on a CPU is up to
+# 2.6 times as fast if it stays in cache, and XLA cannot compute the model again for each product.
+_HESSIAN_ELEMENTS, _IN_CACHE = 2**22, 2**15
 # Rounding errors of f, in double and single precision. A long sum makes hundreds, but single
 # precision has too few digits to set so many aside.
 _NOISE = (500, 16)
@@ -307,10 +309,12 @@ class Problem(Setting):
         return self._formed(self.objective.curvature(origin, self.parameters))
 
     def _formed(self, product: Any) -> Array:
-        basis = jnp.eye(self.size, dtype=self.dtype)
-        together = max(1, _HESSIAN_ELEMENTS // self.objective.footprint)
-        if together >= self.size:
-            rows = jax.vmap(product)(basis)
-        else:
-            rows = lax.map(product, basis, batch_size=together)
+        n, objective = self.size, self.objective
+        is_cached = jax.default_backend() == "cpu" and objective.is_elementwise
+        rounds = -(
+            -n // max(1, (_IN_CACHE if is_cached else _HESSIAN_ELEMENTS) // objective.footprint)
+        )
+        basis = jnp.eye(rounds * -(-n // rounds), n, dtype=self.dtype).reshape(rounds, -1, n)
+        each = jax.vmap(product)
+        rows = each(basis[0]) if rounds == 1 else lax.map(each, basis).reshape(-1, n)[:n]
         return (rows + rows.T) / 2

@@ -11,7 +11,7 @@ import functools
 import hashlib
 import inspect
 import weakref
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -171,3 +171,11 @@ def _parts(item: Any, wrapped: bool) -> list[Any] | None:
         return [getattr(item, field.name, None) for field in dataclasses.fields(item)]
     state = item.__getstate__() if is_record and type(item).__eq__ is object.__eq__ else None
     return None if state is None else [state]
+
+
+def is_call_of(eqn: Any, function: Callable[..., Any]) -> bool:
+    """Whether it calls this jitted function. A name alone may be a user's, or a derivative's."""
+    with contextlib.suppress(KeyError, TypeError, ValueError), eqn.ctx.manager:
+        own = jax.make_jaxpr(function)(*(atom.aval for atom in eqn.invars)).eqns[-1]
+        return fingerprint(own.params["jaxpr"].jaxpr) == fingerprint(eqn.params["jaxpr"].jaxpr)
+    return False

@@ -5,7 +5,6 @@ each element. From JAX 0.12 on, `betaln` is a thousand operations that keep the 
 near its zeros, which a sum of terms does not need. The values here differ only by rounding.
 """
 
-import contextlib
 import functools
 import math
 from collections.abc import Callable
@@ -19,7 +18,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.scipy import special
 
 from boxopt_jax._tracing import structure
-from boxopt_jax._tracing.fingerprint import fingerprint
+from boxopt_jax._tracing.fingerprint import is_call_of
 
 _SHIFT = 10  # from here on the series is accurate to double precision
 # B₂ₖ / 2k, of the asymptotic series: Abramowitz and Stegun, 6.3.18.
@@ -39,14 +38,10 @@ def _is_lgamma(eqn: Any) -> bool:
 
 
 def _change_betaln(eqn: Any) -> Any:
-    if eqn.params.get("name") != "_betaln" or len(eqn.invars) != 2:
+    if eqn.params.get("name") != "_betaln" or not is_call_of(eqn, special.betaln):
         return eqn
-    # The name survives transformations, and may be a user's. So the equation must be JAX's own.
-    with contextlib.suppress(KeyError, TypeError, ValueError), eqn.ctx.manager:
-        own = jax.make_jaxpr(special.betaln)(*(atom.aval for atom in eqn.invars)).eqns[-1]
-        if fingerprint(own.params["jaxpr"].jaxpr) == fingerprint(eqn.params["jaxpr"].jaxpr):
-            return structure.replace(eqn, _elementwise(betaln))
-    return eqn
+    with eqn.ctx.manager:
+        return structure.replace(eqn, _elementwise(betaln))
 
 
 def _change_lgamma(eqn: Any) -> Any:

@@ -60,11 +60,9 @@ def fits(jaxpr: Any) -> bool:
         return math.prod(shape) <= small_call.LARGEST and str(dtype) in _DTYPES
 
     def is_known(eqn: Any) -> bool:
-        name, atoms = eqn.primitive.name, [*eqn.invars, *eqn.outvars]
-        small = all(map(is_small, atoms)) and (
-            name != "dot_general" or structure.multiplications(eqn) <= small_call.LARGEST
-        )
-        return name in PRIMITIVES and small
+        small = all(map(is_small, [*eqn.invars, *eqn.outvars]))
+        small &= structure.multiplications(eqn) <= small_call.LARGEST
+        return eqn.primitive.name in PRIMITIVES and small
 
     inputs_fit = all(is_small(v) and v.aval.size for v in [*jaxpr.constvars, *jaxpr.invars])
     return inputs_fit and not jaxpr.effects and all(map(is_known, structure.equations(jaxpr)))

@@ -7,7 +7,7 @@ first axis and computed at once, which compilers call superword-level parallelis
 
 import collections
 import functools
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -20,18 +20,23 @@ from boxopt_jax._tracing import kernel, structure
 from boxopt_jax._tracing.fingerprint import fingerprint
 
 _LONG = 100  # equations; a shorter program compiles soon enough as it is
+_LARGE = 1000  # elements, from which an operation counts twice, since it is in no common kernel
 _STACKABLE = kernel.PRIMITIVES - {"cond", "scan", "while"}  # `vmap` changes how those compute
 
 
 def rolled(jaxpr: Any) -> Any:
     """The same computation, with fewer operations wherever it is long."""
-    if sum(1 for _ in structure.equations(jaxpr)) < _LONG:
+    if _length(structure.equations(jaxpr)) < _LONG:
         return jaxpr
     return structure.rewrite(jaxpr, lambda eqn: eqn, then=_roll)
 
 
+def _length(eqns: Iterable[Any]) -> int:
+    return sum(1 + (structure.elements(eqn) >= _LARGE) for eqn in eqns)
+
+
 def _roll(jaxpr: Any) -> Any:
-    if len(jaxpr.eqns) < _LONG or jaxpr.effects:
+    if _length(jaxpr.eqns) < _LONG or jaxpr.effects:
         return jaxpr
     inputs = [*jaxpr.constvars, *jaxpr.invars]
     short = _without_repeats(structure.with_inputs(jaxpr, inputs))
@@ -89,9 +94,10 @@ def _groups(jaxpr: Any) -> list[list[Any]]:
     groups: dict[Hashable, tuple[int, list[Any]]] = {}
     for eqn in filter(lambda eqn: any(uses[v] for v in eqn.outvars), jaxpr.eqns):
         operands = (kinds.get(_name(atom), (atom.aval, "number")) for atom in eqn.invars)
-        operation = "row" if _takes_a_row(eqn) else _operation(jaxpr, eqn)
+        is_slice = eqn.primitive.name == "slice"  # wherever it begins
+        operation = (eqn.outvars[0].aval,) if is_slice else _operation(jaxpr, eqn)
         key = operation, *operands, *(uses[v] for v in eqn.outvars)
-        is_stackable = operation == "row" or _is_stackable(structure.alone(jaxpr, eqn))
+        is_stackable = is_slice or _is_stackable(structure.alone(jaxpr, eqn))
         number, group = groups.setdefault(key if is_stackable else id(eqn), (len(groups), []))
         group.append(eqn)
         kinds.update({v: (number, k) for k, v in enumerate(eqn.outvars)})
@@ -142,6 +148,11 @@ class _Stacks:
         for group in groups:
             if _takes_a_row(group[0]):
                 self._take_rows(group)
+                continue
+            if group[0].primitive.name == "slice":
+                for eqn in group:
+                    operand = self._single(eqn.invars[0])
+                    self.known[eqn.outvars[0]] = eqn.primitive.bind(operand, **eqn.params)
                 continue
             if len(group) == 1 and self._postpone(group[0]):
                 continue

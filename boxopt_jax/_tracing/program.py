@@ -24,6 +24,7 @@ from boxopt_jax._tracing import (
     literals,
     loops,
     overflow,
+    polynomials,
     scatters,
     structure,
     zeros,
@@ -78,7 +79,8 @@ class Program:
     @functools.cached_property
     def _safe(self) -> Any:
         variables = self.jaxpr.invars[self._n_constants :][: self._n_inputs]
-        jaxpr = zeros.guard(gamma.quickened(scatters.as_selects(self.jaxpr)), variables)
+        jaxpr = polynomials.written_out(scatters.as_selects(self.jaxpr))
+        jaxpr = zeros.guard(gamma.quickened(jaxpr), variables)
         jaxpr = branches.guard(overflow.guard(jaxpr, variables))
         return lapack.guard(loops.rolled(jaxpr) if self.placement.mesh.empty else jaxpr)
 

@@ -135,7 +135,9 @@ def work(jaxpr: Any, trips: float, price: Callable[[Any], float] = elements) -> 
 
 
 def multiplications(eqn: Any) -> int:
-    """Those of a `dot_general`."""
+    """Those of a `dot_general`, and none for any other operation."""
+    if eqn.primitive.name != "dot_general":
+        return 0
     (summed, _), _ = eqn.params["dimension_numbers"]
     return eqn.outvars[0].aval.size * math.prod(eqn.invars[0].aval.shape[axis] for axis in summed)
 

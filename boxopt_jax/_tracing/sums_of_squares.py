@@ -22,7 +22,7 @@ _SCALINGS = frozenset({"convert_element_type", "copy", "div", "mul", "neg"})
 _PRODUCTS = frozenset({"dot_general", "mul"})
 # Of a vector or a complex number, these are lengths, which hide the true residuals.
 _LENGTHS = frozenset({"abs", "sqrt"})
-MANY = 50  # terms for each variable. Gauss-Newton misses the Hessian by about √(n / terms)
+_EVENTS = 50  # for each variable. The scores miss the Hessian by some multiple of √(n / events)
 
 
 class Sum(NamedTuple):
@@ -143,9 +143,11 @@ class _Tail:
 
 
 def _is_logarithm(eqn: Any) -> bool:
-    inner = eqn.params.get("call_jaxpr")
-    name = eqn.primitive.name if inner is None else inner.jaxpr.debug_info.func_name
-    return name.lstrip("_") in ("log", "logaddexp")
+    """By its name. A mistake would cost only steps, since a Hessian has the last word."""
+    name = eqn.primitive.name
+    if name == "custom_jvp_call":
+        name = eqn.params["call_jaxpr"].jaxpr.debug_info.func_name
+    return name == "log" or "logaddexp" in name or "logsumexp" in name
 
 
 def _negates(eqn: Any, operand: Any) -> bool:
@@ -180,7 +182,7 @@ def recognise(closed: Any) -> Sum | None:
         return None
     if not tail.collect(value):
         tail = _Tail(jaxpr)
-        if not tail.collect_events(value, MANY * jaxpr.invars[0].aval.size):
+        if not tail.collect_events(value, _EVENTS * jaxpr.invars[0].aval.size):
             return None
     eqns = [tail.members[id(eqn)] for eqn in jaxpr.eqns if id(eqn) in tail.members]
     read = (atom for eqn in eqns for atom in eqn.invars if isinstance(atom, core.Var))

@@ -25,6 +25,14 @@ def pairs(x):
     return sum(1 / (1 + (x[i] - x[j]) ** 2) for i in range(12) for j in range(i))
 
 
+def triples(x):
+    points, total = np.linspace(0, 2, 1000), 0
+    for k in range(10):
+        height, centre, width = x[k : k + 3]
+        total += height * width**2 / ((points - centre) ** 2 + width**2)
+    return jnp.sum(total**2)
+
+
 def rows(x):
     data = jnp.asarray(ROWS)
     return sum(jnp.where(data[i] @ x > 0, jnp.tanh(data[i] * x).sum(), 0.0) for i in range(20))
@@ -41,7 +49,7 @@ def length(jaxpr):
 
 
 @pytest.mark.parametrize(
-    "fun", [terms, jax.jit(terms), chain, pairs, rows, with_a_root_that_is_only_compared]
+    "fun", [terms, jax.jit(terms), chain, pairs, triples, rows, with_a_root_that_is_only_compared]
 )
 def test_values_and_gradients_agree(fun):
     closed = jax.make_jaxpr(fun)(X)

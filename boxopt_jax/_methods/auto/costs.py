@@ -7,7 +7,6 @@ saves. A cost is a count of array elements, and that of the model is read from i
 import functools
 
 from boxopt_jax._core.objective import Objective
-from boxopt_jax._tracing.sums_of_squares import MANY
 
 # A matrix-free Newton step takes about so many products, and a Hessian takes n.
 DENSE_NEWTON = 150
@@ -21,6 +20,9 @@ _BFGS_SAVES = 1.5
 # on problems that are well conditioned. On others it is worth far more.
 _GAUSS_NEWTON_SAVES = 4
 _OVERDETERMINED = 2  # residuals for each variable, from which a sum of squares counts as a fit
+_LONG = (
+    20  # and from which JᵀJ can stand for the Hessian, which it misses by about √(n / residuals)
+)
 
 
 def affords_bfgs(objective: Objective) -> bool:
@@ -47,7 +49,7 @@ def affords_gauss_newton(objective: Objective) -> bool:
 
 def spares_hessian(objective: Objective) -> bool:
     """Whether Gauss-Newton steps may end a run: in a fit, and on data so long that f is one."""
-    is_long = objective.residual_count >= MANY * objective.layout.size
+    is_long = objective.residual_count >= _LONG * objective.layout.size
     return objective.shows_squares or (is_long and not objective.is_likelihood)
 
 
