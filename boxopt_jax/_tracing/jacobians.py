@@ -33,6 +33,8 @@ _SPREADING = frozenset({
     "add", "add_any", "broadcast_in_dim", "div", "dot_general", "mul", "neg", "reduce_sum",
     "select_n", "squeeze", "sub", "transpose",
 })  # fmt: skip
+# Those that use every entry of an operand, if the result has room for them.
+_KEEPING = frozenset({"concatenate", "convert_element_type", "reshape", "rev", "slice", "stack"})
 
 
 @jax.tree_util.register_dataclass
@@ -250,7 +252,8 @@ def _transposed(
     back = jax.linear_transpose(apply, *(tangent.aval for tangent in tangents))
     for _ in range(own.rows.ndim - own.rank):
         back = jax.vmap(back, -1, -1)
-    has_zeros = own.has_zeros or eqn.primitive.name not in ("convert_element_type", "stack")
+    is_whole = eqn.primitive.name in _KEEPING and tangents[0].aval.size <= eqn.outvars[0].aval.size
+    has_zeros = own.has_zeros or not is_whole
     return [
         (tangent, Cotangent(rows, (*(a if a is None else axes[a] for a in own.points),), has_zeros))
         for tangent, rows, axes in zip(tangents, back(own.rows), found.values(), strict=True)
