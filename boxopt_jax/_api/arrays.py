@@ -199,9 +199,7 @@ def _with_floats(use: Callable[[PyTree], T], data: PyTree, name: str) -> T:
     leaves, rebuild = list(map(convert, given)), functools.partial(jax.tree.unflatten, treedef)
     try:
         return use(rebuild(a.astype(float) if is_table_of_whole(a) else a for a in leaves))
-    except (TypeError, IndexError, ValueError):
-        if not any(map(is_table_of_whole, leaves)) and not any(
-            type(leaf) is tuple for leaf in given
-        ):
+    except _NEEDS_WHOLE:
+        if not any(map(is_table_of_whole, leaves)) and tuple not in map(type, given):
             raise
     return use(rebuild(map(widened, given, leaves)))

@@ -150,9 +150,7 @@ def curve_fit(
 
 def _checked_per_fit(per_fit: Any) -> set[str]:
     given = per_fit if isinstance(per_fit, list | tuple | set | frozenset) else [per_fit]
-    if per_fit is not None and not all(
-        isinstance(name, str) and name in _PER_FIT for name in given
-    ):
+    if per_fit is not None and not all(isinstance(own, str) and own in _PER_FIT for own in given):
         raise ValueError(
             f'per_fit must be "x", "p0", "bounds" or a tuple of them, not {per_fit!r}. `sigma` and '
             "`sigma_x` need no mention: they broadcast to y."

@@ -11,6 +11,7 @@ from boxopt_jax._api.arrays import as_start, with_floats
 from boxopt_jax._api.fit_request import FitRequest, check_loss, checked
 from boxopt_jax._api.request import Request
 from boxopt_jax._core.fit import Fit
+from boxopt_jax._core.functions import kind, pair
 from boxopt_jax._core.result import Result
 from boxopt_jax._core.run import Method
 from boxopt_jax._engine import eager
@@ -74,9 +75,7 @@ def least_squares(
         ValueError: For a mistake in shapes, bounds or options that is visible in Python.
     """
     if not callable(residuals):
-        raise TypeError(
-            f"residuals must be a function of (x, *args), not a {type(residuals).__name__}."
-        )
+        raise TypeError(f"residuals must be a function of (x, *args), not a {kind(residuals)}.")
     f_scale = check_loss(loss, f_scale, [name for name in LOSSES if name != "poisson"])
     request = Request.of(residuals, locals())
     plan = request.plan(progress)
@@ -97,22 +96,15 @@ def _call(residuals: Callable[..., Any], x: PyTree, args: tuple[Any, ...]) -> tu
 
 
 def _call_with_aux(residuals: Callable[..., Any], x: PyTree, args: tuple[Any, ...]) -> PyTree:
-    output = residuals(x, *args)
-    if not isinstance(output, tuple | list) or len(output) != 2:
-        raise TypeError(
-            "With has_aux=True, residuals must return (residuals, aux), not a "
-            f"{type(output).__name__}."
-        )
-    return _checked(output[0]), output[1]
+    output, aux = pair(residuals(x, *args), "has_aux", "(residuals, aux)", "residuals")
+    return _checked(output), aux
 
 
 def _checked(output: PyTree) -> list[jax.Array]:
     leaves = jax.tree.leaves(output)
     if output is None or not all(map(is_numeric, leaves)):
-        kind = next((type(leaf) for leaf in leaves if not is_numeric(leaf)), type(None))
-        raise TypeError(
-            f"residuals must return an array or a pytree of arrays, not a {kind.__name__}."
-        )
+        wrong = kind(next((leaf for leaf in leaves if not is_numeric(leaf)), None))
+        raise TypeError(f"residuals must return an array or a pytree of arrays, not a {wrong}.")
     if not any(map(jnp.size, leaves)):
         raise ValueError("residuals returned no values, so there are no usable points to fit.")
     return list(map(jnp.asarray, leaves))

@@ -43,13 +43,9 @@ class Box:
     def project(self, x: PyTree) -> PyTree:
         """The point of the box that is nearest to `x`. Float leaves keep their dtypes."""
         leaves, treedef = jax.tree.flatten(x := as_parameters(x, "x"))
-        return jax.tree.unflatten(
-            treedef,
-            [
-                leaf if sides is None else jnp.clip(leaf, *sides)
-                for leaf, sides in zip(leaves, leaf_bounds(self, x, "x"), strict=True)
-            ],
-        )
+        pairs = zip(leaves, leaf_bounds(self, x, "x"), strict=True)
+        inside = [leaf if sides is None else jnp.clip(leaf, *sides) for leaf, sides in pairs]
+        return jax.tree.unflatten(treedef, inside)
 
     def contains(self, x: PyTree) -> Array:
         """Whether every float leaf of `x` is inside the box, as a boolean scalar."""

@@ -101,10 +101,10 @@ def kind(value: Any) -> str:
     return type(value).__name__
 
 
-def pair(output: Any, flag: str, form: str) -> Sequence[Any]:
-    """The output of `fun`, which this flag says is a pair."""
+def pair(output: Any, flag: str, form: str, name: str = "fun") -> Sequence[Any]:
+    """The output of a function, which this flag says is a pair."""
     if not isinstance(output, tuple | list) or len(output) != 2:
-        raise TypeError(f"With {flag}=True, fun must return {form}, not a {kind(output)}.")
+        raise TypeError(f"With {flag}=True, {name} must return {form}, not a {kind(output)}.")
     return output
 
 

@@ -53,7 +53,7 @@ class Labels:
         """The labels of those fits, unless they have more than one new axis."""
         items = list(key) if isinstance(key, tuple) else [key]
         shape = np.broadcast_to(0, self.shape)[key].shape
-        if not all(item is ... or type(item) in (int, slice) or _is_index(item) for item in items):
+        if not all(type(k) in (int, slice) or k is ... or isinstance(k, np.integer) for k in items):
             dims = self.dims if len(self.dims) == 1 else (PICKED,)
             names = self.coords if len(self.dims) == 1 else self.dims
             coords = {name: (dims, self.spread(name)[key]) for name in names}
@@ -71,10 +71,6 @@ class Labels:
             for name, (dims, values) in self.coords.items()
         }
         return Labels(kept(self.dims), shape, coords)
-
-
-def _is_index(item: Any) -> bool:
-    return isinstance(item, np.integer)
 
 
 def _are_equal(a: np.ndarray, b: np.ndarray) -> bool:

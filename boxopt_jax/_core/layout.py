@@ -70,7 +70,7 @@ class Layout(NamedTuple):
     def of(cls, x: PyTree) -> tuple["Layout", list[Any], list[Any]]:
         """The layout of `x`, its float leaves, and the other arrays, which pass through."""
         for path, leaf in jax.tree.leaves_with_path(x):
-            if is_float(leaf) and jnp.finfo(jnp.result_type(leaf)).bits < 32:
+            if is_float(leaf) and jnp.result_type(leaf).itemsize < np.float32().itemsize:
                 raise TypeError(
                     f"x0{jax.tree_util.keystr(path)} is {leaf.dtype}, which is too coarse for a "
                     "line search. Cast it with `.astype(jnp.float32)`, or train it with "

@@ -42,8 +42,12 @@ class Objective:
 
     def value(self, x: Array, parameters: Parameters) -> tuple[Array, list[Array]]:
         """The value, and the arrays of `aux`."""
-        value, aux, *_ = self.program(self.layout.unflatten(x), parameters.objective)
-        return jnp.asarray(value, self.dtype), list(map(jnp.asarray, split(aux, is_numeric)[0]))
+        return self._outputs(x, parameters)[:2]
+
+    def _outputs(self, x: Array, parameters: Parameters) -> tuple[Array, list[Array], Any, Any]:
+        value, aux, gradient, squares = self.program(self.layout.unflatten(x), parameters.objective)
+        arrays = list(map(jnp.asarray, split(aux, is_numeric)[0]))
+        return jnp.asarray(value, self.dtype), arrays, gradient, squares
 
     def value_and_gradient(self, x: Array, parameters: Parameters) -> tuple[Array, Array, Any]:
         """The value, the gradient and the arrays of `aux`."""
@@ -75,8 +79,7 @@ class Objective:
     def squares(self, x: Array, parameters: Parameters) -> tuple[Array, list[Array], Squares]:
         """The value, the arrays of `aux` and the residuals, unless `residual_count` is zero."""
         if self.shows_squares:
-            value, aux, _, parts = self.program(self.layout.unflatten(x), parameters.objective)
-            aux = split(aux, is_numeric)[0]
+            value, aux, _, parts = self._outputs(x, parameters)
         else:
             assert self._recognised is not None
             value, aux, parts = self._recognised.evaluate(x, *jax.tree.leaves(parameters))
@@ -111,7 +114,7 @@ class Objective:
 
     @functools.cached_property
     def _recognised(self) -> sums_of_squares.Sum | None:
-        if self.program.shapes[2] is not None:  # the user's own gradient must be the one in use
+        if self.gives_gradient:  # the user's own gradient must be the one in use
             return None
         return sums_of_squares.recognise(self._trace(self.value))
 
@@ -266,15 +269,8 @@ class Objective:
         @jax.jit  # so that it is differentiated once, however often a method calls it
         def evaluate(x: Array, parameters: Parameters) -> tuple[Array, Array, Any]:
             if self.gives_gradient:
-                value, aux, gradient, _ = self.program(
-                    self.layout.unflatten(x), parameters.objective
-                )
-                aux = list(map(jnp.asarray, split(aux, is_numeric)[0]))
-                return (
-                    jnp.asarray(value, self.dtype),
-                    self.layout.flatten(gradient, self.dtype),
-                    aux,
-                )
+                value, aux, gradient, _ = self._outputs(x, parameters)
+                return value, self.layout.flatten(gradient, self.dtype), aux
             differentiate = jax.jacfwd if self.forward else jax.grad
             try:
                 gradient, (value, aux) = differentiate(with_value, has_aux=True)(x, parameters)

@@ -18,6 +18,10 @@ _HESSIAN_ELEMENTS, _IN_CACHE = 2**22, 2**15
 # Rounding errors of f, in double and single precision. A long sum makes hundreds, but single
 # precision has too few digits to set so many aside.
 _NOISE = (500, 16)
+_DOUBLE = 1e-10  # an eps below this is that of float64: it lies about midway between the two
+_LANDING = 4  # rounding errors of a step, by which one that was aimed at a bound may fall short
+_SPECK_POWER = 0.25  # of the least normal number: a distance d from zero at which d⁻⁴ is finite
+_LEAST_SIZE_POWER = 0.25  # of eps: the least size of x in a quotient, lest its step vanish
 
 
 class Point(NamedTuple):
@@ -100,7 +104,7 @@ class FlatBox(NamedTuple):
     def move(self, x: Array, direction: Array, step: Any = 1.0) -> Array:
         """clip(x + step·direction), where a bound reached to within rounding is met exactly."""
         shift = step * direction
-        reach = shift * (1 + 4 * jnp.finfo(x.dtype).eps)
+        reach = shift * (1 + _LANDING * jnp.finfo(x.dtype).eps)
         moved = jnp.where(reach <= self.lower - x, self.lower, x + shift)
         return self.project(jnp.where(reach >= self.upper - x, self.upper, moved))
 
@@ -112,7 +116,8 @@ class FlatBox(NamedTuple):
 
     def just_inside(self, x: Array, eps: float) -> Array:
         """`x` a rounding error off its bounds, where second derivatives may be infinite."""
-        speck = jnp.minimum(jnp.finfo(x.dtype).tiny ** 0.25, eps * (self.upper - self.lower))
+        speck = jnp.finfo(x.dtype).tiny ** _SPECK_POWER
+        speck = jnp.minimum(speck, eps * (self.upper - self.lower))
         return self.nudge(x, jnp.maximum(eps * jnp.abs(x), speck))
 
 
@@ -149,7 +154,7 @@ class Setting:
 
     def by_precision(self, double: float, single: float) -> float:
         """The constant that suits the problem's precision."""
-        return double if self.eps < 1e-10 else single
+        return double if self.eps < _DOUBLE else single
 
     def noise(self, value: Array) -> Array:
         """The change in f that rounding alone may cause."""
@@ -236,9 +241,11 @@ class Problem(Setting):
 
     def evaluate_raw(self, x: Array, counts: Counts) -> tuple[Point, Counts]:
         """The same, as the objective gives them."""
-        x = self.feasible(x)
-        raw = Point(x, *self.objective.value_and_gradient(x, self.parameters))
-        return raw, counts.add(gradients=1)
+        return self.uncounted(self.feasible(x)), counts.add(gradients=1)
+
+    def uncounted(self, x: Array) -> Point:
+        """The same at a point of the box, for work after the solve."""
+        return Point(x, *self.objective.value_and_gradient(x, self.parameters))
 
     def evaluate_if(
         self, x: Array, counts: Counts, wanted: Callable[[Array, Array], Array]
@@ -281,9 +288,9 @@ class Problem(Setting):
             v = jnp.where(self.box.lower == self.box.upper, 0, v)
             size = largest(jnp.where(v == 0, 0, point.x))
             length = jnp.where(largest(v) > 0, largest(v), 1)
-            wanted = self.eps**0.5 * jnp.where(size > 0, jnp.maximum(size, self.eps**0.25), 1)
+            size = jnp.where(size > 0, jnp.maximum(size, self.eps**_LEAST_SIZE_POWER), 1)
             ahead, behind = self.box.max_step(point.x, v), self.box.max_step(point.x, -v)
-            step = jnp.minimum(wanted / length, jnp.maximum(ahead, behind))
+            step = jnp.minimum(self.eps**0.5 * size / length, jnp.maximum(ahead, behind))
             step = jnp.where(ahead >= step, step, -step)
             moved = gradient(self.feasible(point.x + step * v), self.parameters)
             return jnp.nan_to_num((moved - point.gradient) / step, nan=0, posinf=0, neginf=0)

@@ -15,9 +15,6 @@ from boxopt_jax._numerics.searches.progress import Records
 from boxopt_jax._numerics.steps import newton_step
 from boxopt_jax._tracing.leaves import PyTree
 
-# A run has stalled after this many steps without a record, and one more for every so many that it
-# has taken, since a slow method sets its records ever further apart.
-_PATIENCE, _STEPS_FOR_ONE_MORE = 100, 4
 _FIRST_THRESHOLD = 0.25  # of a slope over its change in a tiny move; a failed test is wasted
 _FADING = 0.5  # of a sensitivity in each step, so that one that is out of date is soon forgotten
 _RETRY = 0.1  # after a failed test, the predicted ratio must shrink by this before the next
@@ -73,9 +70,7 @@ class Supervised(Stage):
     def step(self, problem: Problem, run: Run, memory: Supervision) -> tuple[Run, Supervision]:
         after, inner = self.stage.step(problem, run, memory.inner)
         records = memory.records.update(after.point.value, after.optimality(problem))
-        after = after.end(
-            Status.STALLED, records.idle > _PATIENCE + after.nit // _STEPS_FOR_ONE_MORE
-        )
+        after = after.end(Status.STALLED, records.has_stalled(after.nit))
         if memory.forecast is None:
             return after, Supervision(inner, records, None)
 

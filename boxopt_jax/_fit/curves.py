@@ -166,11 +166,8 @@ def factors(cost: Fitted, shared: Shared, x: Array, _: Any) -> Factors:
     problem, places = cost.problem, np.array(shared)
 
     def find() -> Factors:
-        point = Point(x, *problem.objective.value_and_gradient(x, problem.parameters))
-        matrix, identity = (
-            problem.scaled_hessian(point, jnp.ones_like(x)),
-            jnp.eye(len(x), dtype=x.dtype),
-        )
+        point, identity = problem.uncounted(x), jnp.eye(len(x), dtype=x.dtype)
+        matrix = problem.scaled_hessian(point, jnp.ones_like(x))
         free = ~problem.box.is_held(x, point.gradient) & ~mask(shared, len(x))
         inverse = solve_free(matrix, free, identity, problem.eps)
         sensitivity = identity[:, places] - inverse @ matrix[:, places]
@@ -199,9 +196,7 @@ def assess(cost: Fitted, shared: Shared, x: Array, solved: Array) -> Assessment:
     )
 
     def evaluate() -> Point:
-        point = problem.screen(
-            Point(x, *problem.objective.value_and_gradient(x, problem.parameters))
-        )
+        point = problem.screen(problem.uncounted(x))
         return point._replace(value=jnp.where(point.usable, point.value, jnp.nan))
 
     def find() -> tuple[Any, ...]:

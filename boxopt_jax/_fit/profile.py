@@ -145,10 +145,8 @@ def _search(
             & (jnp.abs(newton - distance) <= _CLOSE * distance)
         )
         is_open = (inside >= room) | (inside >= problem.by_precision(_FAR, _FAR_SINGLE) * first)
-        at_edge, is_closed = (
-            jnp.where(within, search.at_edge, ~usable),
-            inside >= (1 - _CLOSE**2) * outside,
-        )
+        at_edge = jnp.where(within, search.at_edge, ~usable)
+        is_closed = inside >= (1 - _CLOSE**2) * outside
         ended = is_root | is_open | is_closed | (search.refits_left == 1)
         # A cost that jumps over its level is that of refits which failed, or found other minima.
         is_lost = ended & ~is_root & ~(is_closed & (at_edge | (jnp.abs(height - 1) <= _CLOSE**0.5)))

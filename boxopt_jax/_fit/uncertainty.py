@@ -50,9 +50,8 @@ def inverse_information(
     # A column that is only rounding has a direction too, as that of a rate whose height is zero.
     scale, x = inverse.scale * unit, lax.stop_gradient(run.point.x)
     norms = jnp.where(scale > 0, 1 / scale, 0)
-    size = (
-        problem.box.unit(x) if run.travel is None else jnp.maximum(problem.box.unit(x), run.reach)
-    )
+    size = problem.box.unit(x)
+    size = size if run.travel is None else jnp.maximum(size, run.reach)
     is_idle = (scale > 0) & (norms * size <= _IDLE * problem.eps * largest(norms * x))
     return inverse._replace(scale=scale, undetermined=inverse.undetermined | is_idle)
 
@@ -75,11 +74,8 @@ def _from_model(
     problem: Problem, run: Run, information: Function, free: Array, unit: Array
 ) -> Inverse:
     objective, parameters, x = problem.objective, problem.parameters, run.point.x
-    identity, (push, points) = (
-        jnp.eye(len(x), dtype=x.dtype),
-        weighted_columns(problem, x, information),
-    )
-    normals = None
+    identity, normals = jnp.eye(len(x), dtype=x.dtype), None
+    push, points = weighted_columns(problem, x, information)
     if run.dual is not None:
         along = linearize(lambda x: objective.constraints(x, parameters), x)[1]
         normals = jnp.where(run.dual.active, jax.vmap(along)(identity * unit), 0).T

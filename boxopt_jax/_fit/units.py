@@ -87,7 +87,7 @@ def find_units(
     values, columns = lax.stop_gradient((values, columns))
     size = lax.stop_gradient((size_of or largest)(values))
     unit = _unit(size, _RESIDUAL) if size_of else jnp.ones_like(size)
-    if size_of and _is_affine(residuals, x0):
+    if size_of and structure.is_affine(jax.make_jaxpr(residuals)(x0)):
         # If the parameters take the unit of the residuals too, it drops out of the Jacobian,
         # which the fits of a batch then still share.
         own = _unit(1 / columns)
@@ -98,10 +98,6 @@ def find_units(
     move = jnp.maximum(size, largest(values)) / columns
     reach = jnp.minimum(move, jnp.maximum(jnp.maximum(size, largest(x0)), 1))
     return Units(unit, _unit(jnp.maximum(jnp.abs(x0), jnp.where(columns > 0, reach, 0))))
-
-
-def _is_affine(residuals: Function, x: Array) -> bool:
-    return structure.is_affine(jax.make_jaxpr(residuals)(x))
 
 
 def _unit(size: Array, wanted: float = 1) -> Array:

@@ -25,7 +25,7 @@ from boxopt_jax._scipy.functions import Function, Sample
 from boxopt_jax._scipy.host import Host, ask
 from boxopt_jax._scipy.options import FTOL
 from boxopt_jax._scipy.outcome import to_optimize_result
-from boxopt_jax._scipy.progress import Ending, Progress
+from boxopt_jax._scipy.progress import UNFINISHED, Ending, Progress
 
 _DAMPING = 0.2  # Powell's (Nocedal and Wright, procedure 18.2)
 _NOISE = 1e-7  # a change of gradient below this share of it may be the error of differences
@@ -110,11 +110,7 @@ class ConstrainedSolve:
     """One solve, from the point of `progress`."""
 
     def __init__(
-        self,
-        function: Function,
-        constraints: list[Constraint],
-        method: Method,
-        progress: Progress,
+        self, function: Function, constraints: list[Constraint], method: Method, progress: Progress
     ) -> None:
         functions = [function, *(constraint.function for constraint in constraints)]
         self._sources = [_Source(function, progress) for function in functions]
@@ -136,13 +132,10 @@ class ConstrainedSolve:
         for _ in range(_ROUNDS):
             before = progress.nit
             ending, result = self._round()
-            if ending in (Ending.FAILED, Ending.MAXITER, Ending.MAXFUN) and self._is_acceptable(
-                result
-            ):
+            if ending in UNFINISHED and self._is_acceptable(result):
                 ending = Ending.LEVEL
-            if ending != Ending.FAILED or progress.status != Status.STALLED:
-                break
-            if progress.nit == before:
+            is_stalled = ending == Ending.FAILED and progress.status == Status.STALLED
+            if not is_stalled or progress.nit == before:
                 break
             for source in self._sources:
                 source.measure_again()

@@ -224,9 +224,8 @@ class HostSolve:
         if gradient is None:
             gradient = np.zeros_like(x) if self._hit_wall else slopes(at)
         self._known = at._replace(jacobian=gradient)
-        return np.append(self._smoothed(x, value, gradient) if self._noise else value, gradient)[
-            None
-        ]
+        value = self._smoothed(x, value, gradient) if self._noise else value
+        return np.append(value, gradient)[None]
 
     @np.errstate(all="ignore")
     def _smoothed(self, x: np.ndarray, value: float, gradient: np.ndarray) -> float:

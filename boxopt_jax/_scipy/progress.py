@@ -32,6 +32,8 @@ class Ending(enum.Enum):
     FAILED = enum.auto()  # for the reason in `Progress.status`
 
 
+CAPPED = (Ending.MAXITER, Ending.MAXFUN)
+UNFINISHED = (*CAPPED, Ending.FAILED)
 _ENDINGS = {Status.CONVERGED: Ending.STATIONARY, Status.MAX_EVALS: Ending.MAXFUN}
 
 

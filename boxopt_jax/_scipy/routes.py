@@ -13,7 +13,7 @@ from boxopt_jax._scipy.constraints import Constraint
 from boxopt_jax._scipy.functions import Function, Sample
 from boxopt_jax._scipy.on_host import HostSolve
 from boxopt_jax._scipy.outcome import to_optimize_result
-from boxopt_jax._scipy.progress import Ending, Progress
+from boxopt_jax._scipy.progress import CAPPED, UNFINISHED, Ending, Progress
 from boxopt_jax._scipy.stalls import is_level
 
 _SECOND_OPINION = 100  # the largest n at which differences check a stall that SciPy would accept
@@ -51,7 +51,7 @@ def solve(
 
     host = HostSolve(function, sample, method or METHODS["lbfgsb"](), progress)
     reason = host.solve()
-    ending, capped = _settle(reason, function, progress), reason in (Ending.MAXITER, Ending.MAXFUN)
+    ending, capped = _settle(reason, function, progress), reason in CAPPED
     if ending == Ending.LEVEL and function.has_jacobian and progress.is_on_slope and not capped:
         ending = host.follow_slopes()
     if not function.has_jacobian:
@@ -64,11 +64,11 @@ def solve(
 def _settle(ending: Ending, function: Function, progress: Progress) -> Ending:
     """A run that was cut short, or could go no further, succeeds if SciPy's would have."""
     stalled = ending == Ending.FAILED and progress.status == Status.STALLED
-    if progress.passed and (stalled or ending in (Ending.MAXITER, Ending.MAXFUN)):
+    if progress.passed and (stalled or ending in CAPPED):
         return Ending.LEVEL
     if stalled and is_level(function, progress):
         return Ending.LEVEL
-    if ending in (Ending.FAILED, Ending.MAXITER, Ending.MAXFUN):
+    if ending in UNFINISHED:
         progress.go_back()
     return ending
 

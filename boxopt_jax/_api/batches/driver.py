@@ -231,15 +231,8 @@ def _compiled(task: _Task, split: Split | None, at_a_time: int | None) -> Callab
     if split is None:
         return jax.jit(solve_batch)
     mesh, spec = split.mesh, split.spec
-    sharded = jax.jit(
-        jax.shard_map(
-            solve_batch,
-            mesh=mesh,
-            in_specs=(spec, PartitionSpec()),
-            out_specs=spec,
-            check_vma=False,
-        )
-    )
+    specs: Any = {"in_specs": (spec, PartitionSpec()), "out_specs": spec}
+    sharded = jax.jit(jax.shard_map(solve_batch, mesh=mesh, check_vma=False, **specs))
 
     def call(rows: list[Any], shared: Any) -> PyTree:
         with jax.sharding.use_abstract_mesh(mesh.abstract_mesh):  # in place of the caller's

@@ -66,12 +66,8 @@ def fit_shared(blocks: list[Block], shared: Shared, request: Request, how: dict[
             fitting, arrays = block.prepare(row[:count])
             if (priors := arrays.priors) is not None:
                 arrays = arrays._replace(priors=priors._replace(weights=priors.weights * dilution))
-            return job_of(fitting), (
-                arrays,
-                units,
-                jax.tree.unflatten(treedef, row[count:]),
-                common,
-            )
+            inputs = arrays, units, jax.tree.unflatten(treedef, row[count:]), common
+            return job_of(fitting), inputs
 
         extra = [leaf.reshape(*block.shape, *leaf.shape[1:]) for leaf in leaves]
         columns, dtypes = [*block.columns, *extra], [*block.dtypes, *[None] * len(extra)]

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from boxopt_jax._api.arrays import as_array, is_sequence_of_numbers
+from boxopt_jax._api.batches.axes import array_module
 from boxopt_jax._core.labels import Labels
 from boxopt_jax._core.status import NAMED
 from boxopt_jax._tracing.leaves import PyTree, is_traced
@@ -126,14 +127,11 @@ def is_list_of_curves(y: Any) -> bool:
 
 def joined(curves: Any, lengths: list[int], name: str) -> PyTree:
     """The rows of a table, from a list with an entry for each curve. A scalar stays one."""
-    if curves is None or (not isinstance(curves, list | tuple) and not np.ndim(curves)):
+    is_list = isinstance(curves, list | tuple)
+    if curves is None or not (is_list or np.ndim(curves)):
         return curves
-    if not isinstance(curves, list | tuple) or len(curves) != len(lengths):
-        found = (
-            f"{len(curves)} entries"
-            if isinstance(curves, list | tuple)
-            else f"shape {np.shape(curves)}"
-        )
+    if not is_list or len(curves) != len(lengths):
+        found = f"{len(curves)} entries" if is_list else f"shape {np.shape(curves)}"
         raise ValueError(
             f"y must be a rectangular array, or a list of curves with as many for {name}. "
             f"It has {len(lengths)} curves, of lengths {lengths[:NAMED]}, but {name} has {found}."
@@ -145,8 +143,7 @@ def joined(curves: Any, lengths: list[int], name: str) -> PyTree:
             raise ValueError(
                 f"{name}[{index}] has shape {array.shape}, but y[{index}] has {length} points."
             )
-        xp = jnp if isinstance(array, jax.Array) else np
-        return array if array.ndim else xp.broadcast_to(array, (length,))
+        return array if array.ndim else array_module(array).broadcast_to(array, (length,))
 
     def concatenate(*leaves: Any) -> Any:
         arrays = [rows(leaf, index) for index, leaf in enumerate(leaves)]

@@ -34,8 +34,8 @@ def panels(x: Any, y: Any, fit: Fit, groups: Any, sigma: Any, page: int, count: 
     if groups is not None:
         found, take = _of_table(x, as_array(y, "y"), sigma, groups)
     elif is_list_of_curves(y) and is_list_of_curves(x) and len(x) == len(y):
-        found = (len(y),)
-        take = lambda at: (x[at[0]], y[at[0]], sigma[at[0]] if _is_list(sigma) else sigma)  # noqa: E731
+        found, sigmas = (len(y),), sigma if isinstance(sigma, list | tuple) else [sigma] * len(y)
+        take = lambda at: (x[at[0]], y[at[0]], sigmas[at[0]])  # noqa: E731
     else:
         found, take = _of_cube(x, y, sigma, len(shape))
     if found != shape:
@@ -44,10 +44,6 @@ def panels(x: Any, y: Any, fit: Fit, groups: Any, sigma: Any, page: int, count: 
     indices = [tuple(map(int, np.unravel_index(number, shape))) for number in numbers]
     name = labels_of(fit).name if fit._known_labels else lambda index: f"fit {list(index)}"
     return [Panel(name(index), *take(index), fit[index]) for index in indices]  # type: ignore[call-arg]
-
-
-def _is_list(sigma: Any) -> bool:
-    return isinstance(sigma, list | tuple)
 
 
 def _of_table(x: Any, y: Any, sigma: Any, groups: Any) -> tuple[tuple[int, ...], Any]:

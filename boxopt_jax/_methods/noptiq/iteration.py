@@ -24,7 +24,6 @@ if TYPE_CHECKING:
 _STILL = 8  # a step of this many rounding errors has not moved x
 _IDLE = 6  # such steps in a row, before the run has stalled
 _TINY_STEPS = 2  # tiny Newton steps in a row, before the default test is tried
-_PATIENCE = 100  # short steps at one μ without a record, before the run has stalled
 _DAMPING = 0.2  # Powell's: a corrected pair has this share of the model's curvature
 
 
@@ -171,11 +170,8 @@ def _conclude(
     problem: Problem, run: Run, memory: Memory, z: Iterate, direction: Direction, stalled: Array
 ) -> tuple[Run, Memory]:
     """With general constraints the engine leaves stalls and the default test to the method."""
-    records, tiny_steps = (
-        memory.records.update(run.point.value, run.optimality(problem)),
-        memory.tiny_steps,
-    )
-    stalled |= records.idle > _PATIENCE + run.nit // 4
+    records = memory.records.update(run.point.value, run.optimality(problem))
+    stalled, tiny_steps = stalled | records.has_stalled(run.nit), memory.tiny_steps
     if problem.limits.tol is None:
         tiny = jnp.all(jnp.abs(direction.primal) <= stopping.resolution(problem, run))
         tiny_steps = jnp.where(tiny & (memory.curvature.count > 0), tiny_steps + 1, 0)

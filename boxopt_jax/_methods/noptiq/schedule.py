@@ -13,7 +13,9 @@ from boxopt_jax._methods.noptiq.barrier import Barrier, Iterate
 from boxopt_jax._methods.noptiq.inequalities import Normals, Sample
 
 _PUSH = 0.01  # the least distance of the first iterate from a bound, in units of x
-_RETREATS = 12  # each to a tenth of the push, where the functions are not finite
+_RETREATS, _RETREAT = 12, 10  # where the functions are not finite, the push is divided so often
+_ASIDE = (0.5, 0.4)  # the most of a push by which an infeasible start moves, and the spread of that
+_LEAST_POWER = 0.75  # of the least normal number: a μ that leaves room to be divided by a slack
 _CLEAR = 1e-3  # a constraint is soft unless it holds by this many of its units
 _SOFTNESS = 0.03  # the first a, in units of the constraint
 _FAR = 30  # a violation of this many a shows that the shift costs too little
@@ -40,18 +42,18 @@ def interior_sample(problem: Problem, run: Run) -> tuple[Sample, Counts]:
     push = _PUSH * inequalities.unit(problem, x)
     target = jnp.clip(x, lower + push, upper - push)
     if run.dual is not None:
-        shares = 0.5 - 0.4 * uneven(len(x), x.dtype)
+        shares = _ASIDE[0] - _ASIDE[1] * uneven(len(x), x.dtype)
         target += jnp.where(
             jnp.any(inequalities.mirrored(problem, run.dual.values) <= 0), shares * push, 0
         )
 
     def unfinished(state: tuple[Sample, Counts, Array]) -> Array:
         sample, counts, share = state
-        return ~sample.usable & (share > 0.1**_RETREATS) & problem.affords(counts)
+        return ~sample.usable & (share > (1 / _RETREAT) ** _RETREATS) & problem.affords(counts)
 
     def attempt(state: tuple[Sample, Counts, Array]) -> tuple[Sample, Counts, Array]:
         _, counts, share = state
-        return *inequalities.evaluate(problem, x + share * (target - x), counts), share / 10
+        return *inequalities.evaluate(problem, x + share * (target - x), counts), share / _RETREAT
 
     p = inequalities.count(problem)
     unknown = run.point._replace(value=jnp.full_like(run.point.value, jnp.inf))
@@ -119,15 +121,13 @@ def is_outgrown(problem: Problem, level: Level, z: Iterate, share: float) -> Arr
     """Whether f has proved far steeper than at the start, so that μ₀ was far too small."""
     point, normals = z.sample.point, Normals(z.sample.jacobian, problem.box)
     # A slope that a bound takes up, which may be infinite, says nothing of the scale.
-    balanced = normals.general_pull(z.multipliers) * inequalities.unit(problem, point.x)
-    change = jnp.minimum(
-        largest(balanced), largest(point.gradient * inequalities.unit(problem, point.x))
-    )
+    balanced, unit = normals.general_pull(z.multipliers), inequalities.unit(problem, point.x)
+    change = jnp.minimum(largest(balanced * unit), largest(point.gradient * unit))
     return share * change > _OUTGROWN * level.first_mu
 
 
 def _least_mu(problem: Problem) -> float:
-    return float(jnp.finfo(problem.dtype).tiny) ** 0.75
+    return float(jnp.finfo(problem.dtype).tiny) ** _LEAST_POWER
 
 
 def _breadth(sample: Sample, unit: Array) -> Array:

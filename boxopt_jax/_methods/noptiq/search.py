@@ -21,6 +21,8 @@ from boxopt_jax._numerics.searches import progress
 _SHORTER = (0.01, 0.95)  # ξ and ξ′
 _OUTSIDE = 0.5  # shortens a step at which the merit function is not defined
 _TO_BOUNDARY = 0.99  # the most that the first trial takes from a slack or a multiplier
+_LEFT = 0.1  # of the slack that this spares, which a curved constraint must still leave
+_VISIBLE_POWER = 0.75  # of eps: a correction below that share of the step is mostly rounding
 _BEND = 0.5  # the largest correction, as a share of the step
 _ROUNDING = 8  # rounding errors, within which a change is taken from the slopes
 
@@ -77,7 +79,7 @@ def backtrack(
         of_objective, of_general = _changes(problem, z.sample, sample, step, size)
         of_values = jnp.concatenate([of_general, linear[p:]])
         change = of_objective + barrier.merit_change(z, of_values, length * direction.dual)
-        inside = jnp.all(~hard | (values > 0.1 * (1 - _TO_BOUNDARY) * z.values))
+        inside = jnp.all(~hard | (values > _LEFT * (1 - _TO_BOUNDARY) * z.values))
         defined = sample.usable & inside & ~jnp.isnan(change)
         accepted = defined & (slope < 0) & (change <= armijo * length * slope)
         shorter = progress.parabola_minimum(length * slope, -change, *_SHORTER)
@@ -87,7 +89,7 @@ def backtrack(
             reach = _BEND * largest(direction.primal) / largest(length * bend)
             bend = jnp.where(reach >= shorter, bend, 0)
             # The first correction is tried at the same length, if it changes the step at all.
-            retry = (number == 0) & (reach >= 1) & (reach < problem.eps**-0.75)
+            retry = (number == 0) & (reach >= 1) & (reach < problem.eps**-_VISIBLE_POWER)
             shorter = jnp.where(retry, 1, shorter)
         length *= jnp.where(accepted, 1, shorter)
         outcome = Outcome(select(accepted, trial, z), counts, length, accepted)
@@ -107,10 +109,8 @@ def _changes(
     errors. So the trapezoid rule, which has no such error, is used wherever the values allow it.
     """
     before, after = start.point, end.point
-    by_value, by_slope = (
-        after.value - before.value,
-        0.5 * dot(before.gradient + after.gradient, step),
-    )
+    by_value = after.value - before.value
+    by_slope = 0.5 * dot(before.gradient + after.gradient, step)
     error = _ROUNDING * problem.eps * dot(jnp.abs(before.gradient), size)
     agree = jnp.abs(by_value - by_slope) <= problem.noise(before.value) + error
     # The terms of f may cancel, and then its size understates its noise.

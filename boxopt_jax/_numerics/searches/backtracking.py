@@ -12,6 +12,7 @@ from boxopt_jax._numerics.searches.progress import ARMIJO, newton_decrease, para
 from boxopt_jax._numerics.searches.trials import try_point
 
 _SAFEGUARDS = (0.1, 0.9)  # σ₁ and σ₂ of Birgin, Martínez and Raydan (2000)
+_NEGLIGIBLE, _ROUNDINGS = 1e-10, 4  # ε_rel; float32 would lose it, and takes so many of its eps
 _FEWEST_REDUCTIONS = 4  # before a negligible step counts as a failure
 _MOST_TRIALS = 200  # beside a variable that is zero, no step is negligible
 
@@ -31,7 +32,7 @@ class Search(NamedTuple):
 
 def resolution(problem: Problem) -> float:
     """ε_rel: the share of a variable below which a change in it is negligible."""
-    return problem.by_precision(1e-10, 4 * problem.eps)
+    return problem.by_precision(_NEGLIGIBLE, _ROUNDINGS * problem.eps)
 
 
 def is_negligible(problem: Problem, step: Array, x: Array) -> Array:

@@ -14,6 +14,9 @@ _SAFEGUARDS = (0.1, 0.5)  # the usual ones of a cut by interpolation, which may 
 SHORT_POWER = 0.4
 _RECORD = 0.9  # optimality must fall to this share, or noise would set records
 _PATIENCE = 25  # Newton iterations, which would take any convergent run far below rounding
+# The same for any method, and one more for every so many iterations that the run has taken, since
+# a slow one sets its records ever further apart.
+_LONG_PATIENCE, _ITERATIONS_FOR_ONE_MORE = 100, 4
 
 
 def decrease(problem: Setting, start: Point, trial: Point) -> Array:
@@ -79,6 +82,10 @@ class Records(NamedTuple):
     def is_idle(self) -> Array:
         """Whether a Newton method has set no record for too long."""
         return self.idle > _PATIENCE
+
+    def has_stalled(self, nit: Array) -> Array:
+        """The same for a method of any speed."""
+        return self.idle > _LONG_PATIENCE + nit // _ITERATIONS_FOR_ONE_MORE
 
     def update(self, value: Array, optimality: Array) -> "Records":
         """The records after one more point."""

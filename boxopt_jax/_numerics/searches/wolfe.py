@@ -16,6 +16,8 @@ from boxopt_jax._numerics.searches.progress import newton_decrease
 _SHRINK = 0.66  # δ: two trials must shrink the interval to this share, or it is bisected
 _EXTRAPOLATION = (1.1, 4.0)  # the least and the greatest growth of the step's last increase
 _SHORTEST = 1e-3  # share of a step that overshot; after a huge value interpolation gives far less
+# Nothing can be interpolated from an unusable point: halve the step, or after a second one this.
+_RETREAT = 0.1
 
 
 class Conditions(NamedTuple):
@@ -123,8 +125,7 @@ def _next_length(
     end = jnp.where(bracketed, (other.length - best.length) / span, most)
 
     overshot = jnp.where(cubic < quadratic, cubic, (cubic + quadratic) / 2)
-    # Nothing can be interpolated from an unusable point. Retreat faster from a second one.
-    retreat = jnp.where((other.value == jnp.inf) & (best.length == 0), 0.1, 0.5)
+    retreat = jnp.where((other.value == jnp.inf) & (best.length == 0), _RETREAT, 0.5)
     overshot = jnp.where(jnp.isfinite(overshot), jnp.maximum(overshot, _SHORTEST), retreat)
     passed = jnp.fmin(cubic, secant)
     beyond = jnp.where(cubic > 1, cubic, end)
