@@ -530,8 +530,9 @@ def test_a_singular_slope_on_a_bound_is_not_taken_for_noise():
     np.testing.assert_allclose(result.x, [0.02, 0, 1], atol=1e-8)
 
 
-@pytest.mark.parametrize("maxfun", [50, 150, 300])
+@pytest.mark.parametrize("maxfun", [50, 100, 5000])
 def test_maxfun_buys_what_it_does_in_scipy(maxfun):
+    """From about 150 calls until both have converged, rounding decides which run is ahead."""
     arguments = {"x0": [-1.2, 1, 1], "method": "L-BFGS-B", "options": {"maxfun": maxfun}}
     ours, theirs = (module.minimize(rosen, **arguments) for module in (bx.scipy, scipy.optimize))
     assert ours.status == theirs.status and ours.nfev <= theirs.nfev + 0.1 * maxfun
