@@ -10,11 +10,12 @@ import boxopt_jax as bx
 from boxopt_jax._linalg import dense
 from boxopt_jax._methods import METHODS
 
-SETTINGS = [(method, 3, None) for method in METHODS]
-SETTINGS += [("auto", 30, None), ("auto", 300, None), ("auto", 3, lambda x, y: 1 - x @ x)]
+SETTINGS = [("auto", 30, None), ("auto", 3, lambda x, y: 1 - x @ x), ("lbfgsb", 3, None)]
+SETTINGS += [("auto", 300, None), *((name, 3, None) for name in METHODS if name != "lbfgsb")]
 
 
 @pytest.mark.parametrize(("method", "n", "constraints"), SETTINGS)
+@pytest.mark.sampled(3)
 def test_lowering_has_no_host_callback_and_full_precision(method, n, constraints, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")  # take an accelerator's paths
 
@@ -40,6 +41,7 @@ def test_the_guard_against_batched_lapack_follows_the_platform_of_the_code(defau
         assert ("stablehlo.while" in text) == (platform == "cpu")
 
 
+@pytest.mark.usefixtures("any_method")
 def test_an_exported_fit_is_stored_and_takes_a_batch_of_any_size():
     t = jnp.linspace(0, 1, 10)
     fit = lambda y: bx.curve_fit(lambda t, p: p[0] * jnp.exp(p[1] * t), t, y, [1.0, 1.0], history=2)

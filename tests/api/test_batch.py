@@ -26,6 +26,7 @@ def solve(centres, box=BOX, **options):
 
 
 @pytest.mark.parametrize("size", [7, 8])
+@pytest.mark.usefixtures("any_method")
 def test_a_batch_of_any_size_is_split_over_the_mesh(mesh, size):
     centres = jnp.resize(CENTRES, (size, 2)).at[2].set(jnp.nan)
     result = solve(centres, mesh=mesh)
@@ -35,6 +36,7 @@ def test_a_batch_of_any_size_is_split_over_the_mesh(mesh, size):
     assert size == 7 or len(result.x.sharding.device_set) == 2
 
 
+@pytest.mark.usefixtures("any_method")
 def test_the_callers_own_mesh_and_sharding_are_accepted(mesh):
     centres = np.resize(CENTRES, (8, 2))
     with jax.set_mesh(mesh):
@@ -42,6 +44,7 @@ def test_the_callers_own_mesh_and_sharding_are_accepted(mesh):
     np.testing.assert_allclose(result.x, np.clip(centres, -1, 1))
 
 
+@pytest.mark.usefixtures("any_method")
 def test_chunks_share_one_compilation(mesh, capsys):
     solve(CENTRES, mesh=mesh)  # eight problems at a time, as below
     centres = np.resize(CENTRES, (29, 2))
@@ -53,10 +56,12 @@ def test_chunks_share_one_compilation(mesh, capsys):
     assert "29/29" in capsys.readouterr().err
 
 
+@pytest.mark.usefixtures("any_method")
 def test_an_empty_batch(mesh):
     assert solve(CENTRES[:0], mesh=mesh, chunk_size=4).x.shape == (0, 2)
 
 
+@pytest.mark.usefixtures("any_method")
 def test_axes_follow_the_rules_of_vmap():
     def fun(params, centre, power):
         return jnp.sum((params["x"] - centre) ** power), params["name"]
@@ -76,6 +81,7 @@ def test_axes_follow_the_rules_of_vmap():
     assert result.x["name"] == result.aux == "first"
 
 
+@pytest.mark.usefixtures("any_method")
 def test_it_can_be_differentiated_under_jit(mesh):
     slopes = jax.jit(jax.grad(lambda centres: solve(centres, mesh=mesh).x.sum()))(CENTRES)
     np.testing.assert_allclose(slopes, np.abs(CENTRES) < 1)

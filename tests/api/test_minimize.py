@@ -57,6 +57,7 @@ def test_no_variables_at_all(x0):
     assert jax.tree.map(np.shape, result.x) == jax.tree.map(np.shape, x0)
 
 
+@pytest.mark.usefixtures("any_method")
 def test_equinox_and_flax_models():
     models = (eqx.nn.Linear(2, 1, key=jax.random.key(0)), nnx.Linear(2, 1, rngs=nnx.Rngs(0)))
     inputs = np.random.default_rng(0).normal(size=(20, 2))

@@ -69,6 +69,7 @@ def test_with_strict_promotion(dtype):
 
 
 @pytest.mark.parametrize("shape", [(30,), (130, 130)], ids=["a matrix", "a band or a grid"])
+@pytest.mark.sampled(1)
 def test_the_derivative_of_a_larger_batch_is_traced_with_strict_promotion(shape):
     levels = jax.ShapeDtypeStruct((2, *shape), np.float32)
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
@@ -76,6 +77,7 @@ def test_the_derivative_of_a_larger_batch_is_traced_with_strict_promotion(shape)
     assert (slopes.shape, slopes.dtype) == (levels.shape, levels.dtype)
 
 
+@pytest.mark.usefixtures("any_method")
 def test_vmap_solves_a_sharded_batch_where_it_lies(mesh):
     levels = sharded(LEVELS, mesh)
     with jax.set_mesh(mesh):

@@ -27,6 +27,7 @@ def normal(p, t, y):
     return len(t) * jnp.log(p[3]) + 0.5 * jnp.sum((residuals / p[3]) ** 2)
 
 
+@pytest.mark.thorough
 def test_a_likelihood_in_calendar_years_is_right_and_silent():
     result = bx.minimize(normal, np.ones(4), (YEARS, LEVELS), bounds=POSITIVE_LAST)
     residuals = np.polyval(np.polyfit(YEARS - 1984, LEVELS, 2), YEARS - 1984) - LEVELS

@@ -44,6 +44,7 @@ def test_stepping_gives_the_iterates_of_run_and_of_minimize():
 
 
 @pytest.mark.parametrize("method", ["spg", "gencan"])  # one that goes uphill, one with inner loops
+@pytest.mark.sampled(1)
 def test_a_named_method_steps_through_the_iterates_of_minimize(method):
     options, args = {"method": method, "tol": 1e-6}, (np.float64(3),)
     solver = bx.solver(valley, history=80, **options)

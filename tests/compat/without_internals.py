@@ -26,8 +26,9 @@ with mock.patch(
 assert has_moved == load("boxopt_jax._compat.internals").HAS_RULES
 
 
-def solution(centre, size=2):
-    return bx.minimize(lambda x: jnp.sum((x - centre) ** 2), np.zeros(size), bounds=bx.Box(-1, 1)).x
+def solution(centre, size=2, method="auto"):
+    fun = lambda x: jnp.sum((x - centre) ** 2)
+    return bx.minimize(fun, np.zeros(size), bounds=bx.Box(-1, 1), method=method).x
 
 
 centres, expected = np.array([0.5, 2.0]), np.array([[0.5], [1.0]])
@@ -39,8 +40,8 @@ if has_moved:
     assert np.allclose(jax.jit(each)(centres), expected)
     sys.exit()
 assert np.allclose(solution(0.5), 0.5)
-# Above 20 variables LAPACK takes the problems in turn.
-slopes = jax.jit(jax.vmap(jax.grad(lambda centre: solution(centre, 24)[0])))(centres)
+# Above 20 variables LAPACK takes the derivative's systems in turn.
+slopes = jax.jit(jax.vmap(jax.grad(lambda centre: solution(centre, 24, "spg")[0])))(centres)
 assert np.allclose(slopes, [1, 0])
 batch = bx.minimize_batch(
     lambda x, centre: jnp.sum((x - centre) ** 2),
@@ -48,5 +49,6 @@ batch = bx.minimize_batch(
     (centres,),
     bounds=bx.Box(-1, 1),
     mesh=mesh,
+    method="spg",
 )
 assert np.allclose(batch.x, expected)

@@ -12,6 +12,7 @@ def solve(fun, x0, **options):
 
 
 @pytest.mark.quick
+@pytest.mark.usefixtures("any_method")
 def test_by_a_closure_with_jit_inside_or_outside():
     def solution(a):
         return solve(lambda x: (x - a) ** 2 + a * x**2, 0.0, bounds=(0, 2)).x
@@ -20,6 +21,7 @@ def test_by_a_closure_with_jit_inside_or_outside():
     assert jax.grad(jax.jit(solution))(1.0) == pytest.approx(0.25)
 
 
+@pytest.mark.usefixtures("any_method")
 def test_by_an_argument_and_by_bounds():
     def outputs(p, lower, upper):
         fun = lambda v, p: ((v[0] - p) ** 2 + (v[1] - v[0]) ** 2 + (v[1] - p) ** 2, (p * v[1], 7))
@@ -47,10 +49,12 @@ def exponential(p):
 @pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
 @pytest.mark.parametrize("inner", [jax.jacfwd, jax.jacrev])
 @pytest.mark.sampled(1)
+@pytest.mark.usefixtures("any_method")
 def test_second_order_in_every_nesting(outer, inner):
     np.testing.assert_allclose(jax.jit(outer(inner(exponential)))(2.0), [-0.25, 1.5], rtol=1e-7)
 
 
+@pytest.mark.usefixtures("any_method")
 def test_a_failed_problem_adds_zero_to_both_derivatives_by_a_shared_parameter():
     def total(weight):
         fit = lambda c: solve(lambda x: weight * c * x - jnp.log(x), 1.0, bounds=(0.01, 10))
@@ -62,6 +66,7 @@ def test_a_failed_problem_adds_zero_to_both_derivatives_by_a_shared_parameter():
     assert curvature == pytest.approx(1.5 - 2)
 
 
+@pytest.mark.usefixtures("any_method")
 def test_an_objective_with_only_a_custom_vjp():
     sinh = jax.custom_vjp(lambda x: jnp.sinh(x))
     sinh.defvjp(lambda x: (sinh(x), x), lambda x, cotangent: (cotangent * jnp.cosh(x),))
@@ -83,6 +88,7 @@ def test_a_while_loop_needs_forward_mode():
     assert jax.jit(forward)(1.0) == pytest.approx((1, 0.75))
 
 
+@pytest.mark.usefixtures("any_method")
 def test_an_infinite_slope_at_a_bound_does_not_spoil_the_derivative():
     def solution(p):
         return solve(lambda v: p * root(v) + (v[1] - p) ** 2, np.ones(2), bounds=(0, 4)).x
@@ -90,6 +96,7 @@ def test_an_infinite_slope_at_a_bound_does_not_spoil_the_derivative():
     np.testing.assert_allclose(jax.jit(jax.jacrev(solution))(3.0), [0, 2 / 16], atol=1e-9)
 
 
+@pytest.mark.usefixtures("any_method")
 def test_a_singular_hessian_gives_a_derivative_if_there_is_one_and_nan_if_not():
     def solution(p):
         fun = lambda v: (v[0] + v[1] - p[0]) ** 2 + p[1] * v[0]  # v[2] is unused
@@ -139,6 +146,7 @@ NESTINGS = {
 @pytest.mark.parametrize(
     "name", ["map", *(pytest.param(n, marks=pytest.mark.thorough) for n in list(NESTINGS)[1:])]
 )
+@pytest.mark.usefixtures("any_method")
 def test_second_order_through_control_flow(name, second):
     def total(p):  # Σ ln(a p)
         solution = lambda a: solve(lambda x: jnp.exp(x) - a * p * x, 0.0).x

@@ -49,6 +49,7 @@ def test_nested_maps_of_any_input_match_a_loop():
 
 
 @pytest.mark.parametrize("count", [0, 1])
+@pytest.mark.usefixtures("any_method")
 def test_the_smallest_batches(count):
     fit = lambda upper: bx.minimize(lambda x: (x - 2) ** 2, 0.0, bounds=(0, upper), tol=1e-9)
     np.testing.assert_array_equal(jax.vmap(fit)(jnp.ones(count)).x, np.ones(count), strict=True)

@@ -112,6 +112,7 @@ FORMS = st.sampled_from(
 
 @settings(max_examples=40, deadline=None, derandomize=True, database=None)
 @given(forms=st.tuples(*[FORMS] * 4), x64=st.booleans())
+@pytest.mark.thorough
 def test_any_container_dtype_or_byte_order_gives_the_same_fit(forms, x64):
     y, sigma = np.round(np.abs(noisy())), 1 + TIMES % 3
     plain = TIMES, y, np.array([50.0, 1, 1]), sigma

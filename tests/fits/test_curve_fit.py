@@ -96,6 +96,7 @@ def test_float32_takes_data_in_any_unit(unit):
         np.testing.assert_allclose(np.asarray(fit.stderr) / units, np.diag(covariance) ** 0.5, 1e-3)
 
 
+@pytest.mark.thorough
 def test_a_linear_model_in_float32_takes_a_batch_in_mixed_units():
     units, y = np.array([1e-18, 1, 1e20]), noisy()
     with jax.enable_x64(False):

@@ -227,6 +227,7 @@ def test_a_series_is_still_a_vector_to_a_model_that_takes_one():
     assert jax.eval_shape(lambda: fit(binding)).keys() == START.keys()
 
 
+@pytest.mark.usefixtures("any_method")
 def test_bounds_by_name_hold_in_minimize_too():
     x0, bounds = {"a": 0.0, "b": {"c": np.zeros(2)}, "d": 0.0}, {"a": (None, 1), "b": {"c": (4, 5)}}
     result = bx.minimize(

@@ -42,6 +42,7 @@ def test_the_interval_of_an_undetermined_parameter_is_open(dtype):
     np.testing.assert_allclose(half[2], scipy.stats.t.ppf(0.95, 22) * fit.stderr[2], rtol=1e-3)
 
 
+@pytest.mark.usefixtures("any_method")
 def test_no_error_can_be_estimated_without_a_spare_point():
     fit = bx.curve_fit(linear, np.eye(2), [1, 2], [0, 0], confidence=0.9, bounds=bx.Box(-5.0))
     assert fit.dof == 0 and np.isnan(fit.reduced_chi2) and np.all(fit.stderr == np.inf)
@@ -111,6 +112,7 @@ def test_students_quantile_for_traced_degrees_of_freedom():
     np.testing.assert_allclose(found, scipy.stats.t.ppf(0.995, dof), rtol=1e-5)
 
 
+@pytest.mark.thorough
 def test_the_covariance_of_a_maximum_likelihood_estimate():
     samples = np.random.default_rng(0).normal(3e-6, 2e-6, size=(2, 50))
 
@@ -158,6 +160,7 @@ def test_a_robust_fits_errors_match_the_scatter_of_its_answers(loss):
     np.testing.assert_allclose(np.mean(fits.stderr, axis=0), np.std(fits.x, axis=0), rtol=0.1)
 
 
+@pytest.mark.thorough
 def test_a_model_with_only_a_reverse_mode_has_errors():
     def solved(t, p):
         return odeint(lambda y, t, p: -p[1] * (y - p[2]), p[0] + p[2], t, p, rtol=1e-10, atol=1e-10)

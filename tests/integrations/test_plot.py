@@ -22,7 +22,7 @@ def _figures():
 def batch():
     def solve(centre):
         fun = lambda x: (x - centre) ** 4 - 1
-        return bx.minimize(fun, 0.0, bounds=bx.Box(-9.0, 9.0), tol=1e-4, history=LENGTH)
+        return bx.minimize(fun, 0.0, bounds=(-9, 9), method="spg", tol=1e-4, history=LENGTH)
 
     return jax.device_get(jax.vmap(solve)(np.array([0.3, 2.5, np.nan, 7.7])))
 
@@ -85,6 +85,7 @@ assert not hasattr(bx, "absent")
     subprocess.run([sys.executable, "-c", script], check=True, cwd=root)
 
 
+@pytest.mark.usefixtures("any_method")
 def test_a_page_of_groups_and_the_maps_of_a_batch():
     line = lambda x, p: p["slope"] * x
     x, labels = np.tile(np.arange(1.0, 5), 5), np.repeat(list("edcba"), 4)

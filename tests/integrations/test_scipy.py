@@ -68,8 +68,16 @@ FORMS = {
 both_paths = pytest.mark.parametrize("fun", [jax_valley, numpy_valley])
 
 
-@pytest.mark.parametrize("form", FORMS)
-@pytest.mark.sampled(3)
+def thorough(case):
+    """JAX code compiles the whole solver anew for each objective."""
+    return pytest.param(case, marks=pytest.mark.thorough)
+
+
+def forms(*names):
+    return [thorough(name) if name == "traced, jac=True" else name for name in names]
+
+
+@pytest.mark.parametrize("form", forms(*FORMS))
 def test_each_form_of_objective_gives_scipys_kind_of_result(form):
     ours = bx.scipy.minimize(x0=START, bounds=PAIRS, method="L-BFGS-B", **FORMS[form])
     theirs = scipy.optimize.minimize(valley, START, bounds=PAIRS, method="L-BFGS-B")
@@ -113,7 +121,7 @@ def bowl(x, scale, offset, unit):
     return scale * ((x[0] / unit[0] - 2) ** 2 + 10 * (x[1] / unit[1] + 1) ** 2) + offset
 
 
-@pytest.mark.parametrize("fun", [bowl, lambda x, *args: bowl(jnp.asarray(x), *args)])
+@pytest.mark.parametrize("fun", [bowl, thorough(lambda x, *args: bowl(jnp.asarray(x), *args))])
 @pytest.mark.parametrize(
     ("scale", "offset", "unit"),
     [(1.0, 1e12, (1, 1)), (1e-12, 0.0, (1, 1)), (1e12, 0.0, (1, 1)), (1.0, 0.0, (1e-12, 1e6))],
@@ -311,6 +319,7 @@ def test_mistakes_are_named(arguments, words):
         bx.scipy.minimize(**{"fun": valley, "x0": START, **arguments})
 
 
+@pytest.mark.usefixtures("any_method")
 def test_changed_surroundings_are_seen_without_compiling():
     data = {"centre": np.array([1.0, 2.0])}
 
@@ -324,7 +333,7 @@ def test_changed_surroundings_are_seen_without_compiling():
     assert not events
 
 
-@pytest.mark.parametrize("form", ["traced", "traced, jac=True", "host", "host, jac"])
+@pytest.mark.parametrize("form", forms("traced", "traced, jac=True", "host", "host, jac"))
 def test_as_the_method_of_scipy_it_compiles_once(form):
     arguments = {"method": bx.scipy.minimize, "bounds": PAIRS, **FORMS[form]}
     objective, calls = arguments.pop("fun"), []
@@ -358,6 +367,7 @@ def test_an_objective_that_catches_every_exception(numbers):
 
 
 @pytest.mark.parametrize("numbers", [np, jnp])
+@pytest.mark.usefixtures("any_method")
 def test_a_negative_integer_power_in_args(numbers):
     fun = lambda x, k: numbers.sum((x - 1) ** 2 + 10**k * x**2)
     np.testing.assert_allclose(bx.scipy.minimize(fun, [0, 0], (-1,)).x, 1 / 1.1)
@@ -549,7 +559,7 @@ def test_a_run_that_noise_stops_is_a_success(noise):
     assert result.success and rosen(result.x) < 10 * noise
 
 
-@pytest.mark.parametrize("form", ["differences", "jac", "traced"])
+@pytest.mark.parametrize("form", ["differences", "jac", thorough("traced")])
 def test_a_run_that_a_kink_stops_is_a_success(form):
     numbers, centre = jnp if form == "traced" else np, np.array([0.3, -2])
     jac = (lambda x: np.where(x >= centre, 1.0, -1.0)) if form == "jac" else None

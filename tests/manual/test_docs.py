@@ -14,7 +14,7 @@ def name(page):
 
 def case(page):
     """The other pages repeat what their subjects' own tests show, so they can wait."""
-    marks = [pytest.mark.thorough] * (page.stem not in ("README", "index", "fitting"))
+    marks = [pytest.mark.thorough] * (page.stem not in ("README", "index"))
     return pytest.param(page, id=name(page), marks=marks)
 
 

@@ -25,6 +25,7 @@ from tests.methods.constrained import (
 )
 from tests.methods.hock_schittkowski import PROBLEMS, WITH_EQUALITIES, Problem
 
+pytestmark = pytest.mark.precision("float64")
 DEGENERATE = {
     "redundant": on(lambda a, b: [a + b - 2, 2 * a + 2 * b - 4, a + b - 2], square, (5, -9), 2),
     "start at the centre": on(circle, lambda a, b: a + b, (0, 0), -(2**0.5)),

@@ -51,6 +51,7 @@ def test_larger_random_problems_reach_their_known_solutions(size):
         assert result.success and stress.error(result.x, p) <= stress.allowed_error("float64")
 
 
+@pytest.mark.thorough
 def test_an_offset_and_a_variable_in_tiny_units_excuse_no_other_variable():
     # In the last few, the offset hides all that a long Newton step would gain, or has gained.
     chosen = np.r_[:400, 4139, 4172, 10475, 18193, 23370, 24217]

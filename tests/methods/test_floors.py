@@ -8,6 +8,7 @@ from scipy.special import softmax
 
 import boxopt_jax as bx
 
+pytestmark = pytest.mark.precision("float64")
 ENERGIES = np.array([0, 0, -3.2, -0.3, 2, 2.3])
 ATOMS, TOTALS = np.array([[2, 0, 2, 1, 1, 0], [0, 2, 1, 1, 0, 1]]), np.array([2, 1.5])
 WEIGHTS = np.array([5.2, 2.4, 0.6, 0.4, 6.6, 7.3])

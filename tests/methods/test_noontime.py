@@ -103,6 +103,7 @@ def test_many_bounds_of_an_indefinite_quadratic_are_met_in_one_iteration():
     assert result.nit <= 12
 
 
+@pytest.mark.thorough
 def test_a_singular_hessian_does_not_keep_the_steps_short_far_from_the_origin():
     fun = lambda x: (x[0] + x[1]) ** 2 + 10 * x[2] ** 2 + 100 * x[3] ** 2
     result = bx.minimize(fun, np.full(4, 1e7), method="noontime", tol=1e-6, max_iter=12)
@@ -128,6 +129,7 @@ def test_the_default_cap_allows_the_iterations_of_the_thesis():
     assert result.nhev > 50_000 + 100 * 260
 
 
+@pytest.mark.thorough
 def test_a_batch_of_quadratics_forms_each_hessian_once():
     """The size is one at which LAPACK does the algebra."""
     rng = np.random.default_rng(0)

@@ -15,6 +15,7 @@ from tests.hard_cases import valley
 from tests.methods.constrained import AWKWARD, CLASHING, INFEASIBLE, UNBOUNDED, UNDEFINED, Padded
 from tests.methods.hock_schittkowski import MEMBRANES, PROBLEMS, WITH_EQUALITIES
 
+pytestmark = pytest.mark.precision("float64")
 solve = Padded(PROBLEMS | AWKWARD | INFEASIBLE, "noptiq").solve
 
 

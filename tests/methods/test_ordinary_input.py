@@ -39,7 +39,7 @@ def test_a_variable_without_effect_does_not_freeze_the_others(form, dtype):
 
 
 @FORMS
-@pytest.mark.sampled(1)
+@pytest.mark.thorough
 def test_a_line_in_tiny_units_far_from_zero(form, dtype):
     x = np.linspace(4840, 4880, 41)
     line = lambda p, xp: p[0] * xp.exp(-0.5 * ((x - p[1]) / p[2]) ** 2) + p[3]
@@ -77,6 +77,7 @@ def polynomial(x, quadratic, cubic, quartic):
         "no way out of a corner",
     ],
 )
+@pytest.mark.precision("float64")
 def test_success_needs_more_than_a_zero_slope(start, lower, quadratic, cubic, least, dtype):
     args = (np.array(quadratic, dtype), np.array(cubic, dtype), 1.0)
     result = bx.minimize(polynomial, np.array(start, dtype), args, bounds=bx.Box(lower, INF))
@@ -114,6 +115,7 @@ def test_the_origin_of_x_changes_nothing(width, dtype):
     assert solve(origin, -1.0).x == pytest.approx(origin, rel=2 * float(np.finfo(dtype).eps))
 
 
+@pytest.mark.thorough
 def test_the_floor_of_a_valley_is_found_or_the_run_fails(dtype):
     weights = 0.3 ** np.arange(10)
     loss = lambda x, wall: -jnp.sum(weights * jnp.log(x)) + wall * (jnp.sum(x) - 20) ** 2
@@ -124,6 +126,7 @@ def test_the_floor_of_a_valley_is_found_or_the_run_fails(dtype):
             np.testing.assert_allclose(result.x, 20 * weights / weights.sum(), rtol=5e-3)
 
 
+@pytest.mark.thorough
 def test_a_direction_without_effect_is_not_followed(dtype):
     def loss(x, features, means):
         return jnp.log(jnp.sum(jnp.exp(features @ x))) - means @ x
@@ -139,7 +142,7 @@ def test_a_direction_without_effect_is_not_followed(dtype):
 
 
 @pytest.mark.parametrize("n", [100, 151])
-@pytest.mark.sampled(1)
+@pytest.mark.thorough
 def test_collinear_non_negative_least_squares(n, dtype):
     r, w = np.geomspace(0.01, 30, 60)[:, None], np.geomspace(0.01, 30, n)
     matrix = (1 + r) ** 2 * np.exp(-0.5 * (r / w) ** 2)
@@ -150,6 +153,7 @@ def test_collinear_non_negative_least_squares(n, dtype):
     assert result.fun == pytest.approx(least, rel=accuracy(dtype, 1e-3, 1))
 
 
+@pytest.mark.thorough
 def test_a_huge_constant_on_the_bounds_is_no_trap(dtype):
     t = jnp.linspace(0, 5, 30)
     model = lambda p: p[0] * jnp.exp(-p[1] * t) + p[2]
@@ -234,6 +238,7 @@ ENTRIES = pytest.mark.parametrize("entry", [as_fit, as_squares])
 
 
 @ENTRIES
+@pytest.mark.sampled(1)
 def test_parameters_that_run_away_together_are_no_success(entry, dtype):
     x, box = np.linspace(0.02, 0.4, 15), bx.Box([-INF, -INF, -4], [INF, INF, 4])
     power = lambda x, p: p[0] + p[1] * x ** p[2]
@@ -247,7 +252,7 @@ def test_parameters_that_run_away_together_are_no_success(entry, dtype):
 
 @ENTRIES
 @pytest.mark.parametrize(("offset", "unit"), [(30, 1), (0.03, 0.01)])
-@pytest.mark.sampled(1)
+@pytest.mark.thorough
 def test_nor_are_they_where_the_start_is_far_worse_than_the_fit(entry, offset, unit, dtype):
     """A decay bends the wrong way for these data, so it nears a line as its rate goes to zero."""
     x, decay = np.linspace(0, 5, 20), lambda x, p: p[0] + p[1] * jnp.exp(-p[2] * x)
@@ -257,6 +262,7 @@ def test_nor_are_they_where_the_start_is_far_worse_than_the_fit(entry, offset, u
 
 
 @ENTRIES
+@pytest.mark.thorough
 def test_a_factor_whose_curvature_is_beyond_single_precision_is_found(entry, dtype):
     kelvin = np.linspace(290, 330, 9)
     noise = 1 + 0.01 * np.random.default_rng(0).normal(size=9)
@@ -270,6 +276,7 @@ def test_a_factor_whose_curvature_is_beyond_single_precision_is_found(entry, dty
 
 
 @ENTRIES
+@pytest.mark.thorough
 def test_a_line_that_its_start_dwarfs_is_fitted(entry):
     x, truth = np.linspace(-5, 5, 50), np.array([1e-30, 0.7, 1.3])
     line = lambda x, p: p[0] * jnp.exp(-0.5 * ((x - p[1]) / p[2]) ** 2)

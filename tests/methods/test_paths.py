@@ -81,10 +81,15 @@ def tolerance(dtype):
     return 1e-6 if dtype == np.float64 else 1e-3
 
 
+def exit_case(*case):
+    is_usual = case in [("fit", "eager"), ("quadratic", "eager"), ("sum of squares", "jit")]
+    return pytest.param(*case, marks=() if is_usual else pytest.mark.thorough)
+
+
 @pytest.mark.parametrize(
-    ("path", "way"), [(path, "eager") for path in PATHS] + [(path, "jit") for path in SMALL]
+    ("path", "way"), [exit_case(p, "eager") for p in PATHS] + [exit_case(p, "jit") for p in SMALL]
 )
-@pytest.mark.sampled(4)
+@pytest.mark.precision("float64")
 def test_every_exit_keeps_the_promises(path, way, dtype):
     goal, call, eps = goal_of(path, dtype), driven(path, way), np.finfo(dtype).eps
     reference = jax.jit(jax.value_and_grad(PATHS[path][0]))

@@ -189,7 +189,7 @@ def coupled(x, c):
     return c * x[0] - jnp.log(x[0]) + (x[1] - x[0]) ** 2
 
 
-@pytest.mark.sampled(2)
+@pytest.mark.sampled(1)
 def test_a_batch_keeps_its_problems_apart_and_has_derivatives(method, dtype):
     tol = 1e-8 if dtype == np.float64 else 1e-4
 

@@ -120,6 +120,7 @@ def rescaled(p, rng, decades):
 
 
 @pytest.mark.parametrize("hessian", HESSIANS)
+@pytest.mark.precision("float64")
 def test_every_kind_of_program_gets_its_minimum_or_its_status(hessian, dtype):
     programs, rng, single = family(hessian), np.random.default_rng(0), dtype == np.float32
     seen = set()
@@ -138,6 +139,7 @@ def test_every_kind_of_program_gets_its_minimum_or_its_status(hessian, dtype):
     assert len(seen) == (2 if hessian == "definite" else 3)
 
 
+@pytest.mark.precision("float64")
 def test_a_huge_price_on_one_variable_blurs_no_other(dtype):
     programs = family("definite")
     for p in programs:

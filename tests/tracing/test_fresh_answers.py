@@ -139,6 +139,7 @@ def test_functions_that_each_trace_wraps_anew_are_compared_by_what_they_do(make)
     assert traced(2.0) == traced(2.0) != traced(3.0)
 
 
+@pytest.mark.usefixtures("any_method")
 def test_another_stream_of_random_numbers_gives_another_minimum():
     draw = lambda: jax.random.normal(jax.random.key(0), (3,))
     for partitionable in (True, False):

@@ -94,6 +94,7 @@ def test_inputs_that_are_unread_or_empty_do_no_harm():
     assert jax.jit(first)(np.ones(0), np.ones(0)).shape == (0,)
 
 
+@pytest.mark.usefixtures("any_method")
 def test_a_nested_batch_is_one_kernel_that_agrees_with_the_lanes():
     def fits(**options):
         fit = lambda x, b: bx.minimize(valley, x, (b,), bounds=bx.Box(-2, 0.8), tol=1e-9, **options)
@@ -114,6 +115,7 @@ def test_another_platform_gets_lanes_and_no_kernel():
     assert "tensor<5x2x2xf64>" in cuda and "tensor<5x2x2xf64>" not in cpu
 
 
+@pytest.mark.usefixtures("any_method")
 def test_data_that_the_compiler_may_split_over_devices_gets_no_kernel(monkeypatch):
     monkeypatch.setattr(jax, "device_count", lambda: len(jax.devices()))
     mesh = jax.sharding.Mesh(np.array(jax.devices()), "data")

@@ -52,6 +52,7 @@ def batched_calls(lowered):
 
 @old_jaxlib
 @pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.sampled(4)
 def test_derivatives_of_a_batch_are_the_same_and_give_lapack_no_batch(name):
     closed = jax.make_jaxpr(FUNCTIONS[name])(POINTS[0, 0])
     jaxpr = lapack.guard(closed.jaxpr)
