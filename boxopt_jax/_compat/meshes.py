@@ -52,10 +52,8 @@ class Placement(NamedTuple):
         """That of a variable of the problem."""
         if self.mesh.empty:
             return jax.ShapeDtypeStruct(shape, dtype)
-        whole, manual = (
-            NamedSharding(self.mesh, PartitionSpec()),
-            ManualAxisType(varying=self.varying),
-        )
+        whole = NamedSharding(self.mesh, PartitionSpec())
+        manual = ManualAxisType(varying=self.varying)
         return jax.ShapeDtypeStruct(shape, dtype, sharding=whole, manual_axis_type=manual)
 
     def vary(self, tree: PyTree) -> PyTree:

@@ -102,12 +102,9 @@ def again(jaxpr: Any, branch: list[Any], condition: Any, taken_if: bool) -> Any:
 
     def element(condition: Any, *values: Any) -> Any:
         def cut(value: Any) -> Any:
-            is_real = jnp.issubdtype(value.dtype, jnp.inexact)
-            return (
-                jnp.where(condition == taken_if, value, lax.stop_gradient(value))
-                if is_real
-                else value
-            )
+            if not jnp.issubdtype(value.dtype, jnp.inexact):
+                return value
+            return jnp.where(condition == taken_if, value, lax.stop_gradient(value))
 
         return _evaluate(alone, list(map(cut, values)))[0]
 

@@ -101,13 +101,9 @@ class _Reader:
 
 def _constant(value: Any) -> _Value:
     """Numbers that are not known while tracing, such as a traced rate, count as positive."""
-    if (
-        is_traced(value)
-        or np.ndim(value)
-        or not jnp.issubdtype(jnp.result_type(value), jnp.floating)
-    ):
-        return _Value()
-    return _Value(sign=float(np.sign(float(value))))
+    is_known = not is_traced(value) and not np.ndim(value)
+    is_float = is_known and jnp.issubdtype(jnp.result_type(value), jnp.floating)
+    return _Value(sign=float(np.sign(float(value)))) if is_float else _Value()
 
 
 def _entrywise(name: str, options: dict[str, Any], inputs: list[_Value]) -> _Value:

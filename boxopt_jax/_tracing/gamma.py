@@ -30,7 +30,8 @@ def quickened(jaxpr: Any) -> Any:
     """The same computation, to rounding. Without `lgamma`, the same object."""
     if not any(map(_is_lgamma, structure.equations(jaxpr))):
         return jaxpr
-    return structure.rewrite(structure.rewrite(jaxpr, _change_betaln), _change_lgamma)
+    jaxpr = structure.rewrite(jaxpr, _change_betaln)
+    return structure.rewrite_where(jaxpr, _is_lgamma, _change_lgamma)
 
 
 def _is_lgamma(eqn: Any) -> bool:
@@ -45,8 +46,6 @@ def _change_betaln(eqn: Any) -> Any:
 
 
 def _change_lgamma(eqn: Any) -> Any:
-    if not _is_lgamma(eqn):
-        return eqn
     with eqn.ctx.manager:
         return structure.replace(eqn, lgamma)
 

@@ -37,9 +37,7 @@ Flat = Callable[..., list[Array]]
 
 def guard(jaxpr: Any) -> Any:
     """The same computation, safe under any transformation. Without LAPACK, the same object."""
-    if not _CAN_HANG or not any(map(_needs_guard, structure.equations(jaxpr))):
-        return jaxpr
-    return structure.rewrite(jaxpr, _guard_equation)
+    return structure.rewrite_where(jaxpr, _needs_guard, _guard_equation) if _CAN_HANG else jaxpr
 
 
 def _guarded(function: Callable[..., PyTree], *inputs: PyTree) -> PyTree:
@@ -73,8 +71,6 @@ def _needs_guard(eqn: Any) -> bool:
 
 def _guard_equation(eqn: Any) -> Any:
     name = eqn.primitive.name
-    if not _needs_guard(eqn):
-        return eqn
     if name in _CUSTOM_RULES:
         with eqn.ctx.manager:
             return structure.replace(eqn, _CUSTOM_RULES[name](_as_function(eqn)))

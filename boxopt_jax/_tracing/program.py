@@ -44,7 +44,8 @@ class Program:
     ) -> None:
         self.jaxpr = _owning(jaxpr)  # of the constants, inputs, arguments and lifted numbers
         # The parameters begin with the vectors of lifted numbers, and the constants follow.
-        self._n_vectors, self._n_constants, self._n_inputs, self._n_operands = counts
+        self._n_vectors, self._n_constants, n_inputs, self._n_operands = counts
+        self._variables = self.jaxpr.invars[self._n_constants :][:n_inputs]
         self._outputs = outputs
         self.shapes = outputs.fill(shapes)  # the output, with a shape and dtype for each array
         self.overrun: tuple[int, tuple[int, ...]] | None = None  # an index beyond an input's end
@@ -65,7 +66,7 @@ class Program:
         """For each input, whether any equation takes it."""
         atoms = [*(a for eqn in self.jaxpr.eqns for a in eqn.invars), *self.jaxpr.outvars]
         read = {atom for atom in atoms if isinstance(atom, core.Var)}
-        return [own in read for own in self.jaxpr.invars[self._n_constants :][: self._n_inputs]]
+        return [own in read for own in self._variables]
 
     @property
     def last_argument(self) -> Any:
@@ -78,10 +79,9 @@ class Program:
 
     @functools.cached_property
     def _safe(self) -> Any:
-        variables = self.jaxpr.invars[self._n_constants :][: self._n_inputs]
         jaxpr = polynomials.written_out(scatters.as_selects(self.jaxpr))
-        jaxpr = zeros.guard(gamma.quickened(jaxpr), variables)
-        jaxpr = branches.guard(overflow.guard(jaxpr, variables))
+        jaxpr = zeros.guard(gamma.quickened(jaxpr), self._variables)
+        jaxpr = branches.guard(overflow.guard(jaxpr, self._variables))
         return lapack.guard(loops.rolled(jaxpr) if self.placement.mesh.empty else jaxpr)
 
     def __hash__(self) -> int:
@@ -188,12 +188,8 @@ def _owning(jaxpr: Any) -> Any:
         return not all(isinstance(constant, jax.Array) for constant in constants)
 
     def copy(eqn: Any) -> Any:
-        if not borrows(eqn):
-            return eqn
         inner = eqn.params["jaxpr"]
         inner = inner.replace(jaxpr=inner.jaxpr, consts=list(map(_own, inner.consts)))
         return eqn.replace(params={**eqn.params, "jaxpr": inner})
 
-    return (
-        structure.rewrite(jaxpr, copy) if any(map(borrows, structure.equations(jaxpr))) else jaxpr
-    )
+    return structure.rewrite_where(jaxpr, borrows, copy)

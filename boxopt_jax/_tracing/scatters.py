@@ -19,28 +19,22 @@ _MOST = 16  # entries along the indexed axes, each of which a `where` must visit
 
 def as_selects(jaxpr: Any) -> Any:
     """The same computation. Without such a scatter, the same object."""
-    if not any(map(_is_single, structure.equations(jaxpr))):
-        return jaxpr
-    return structure.rewrite(jaxpr, _change)
+    return structure.rewrite_where(
+        jaxpr, _is_single, lambda eqn: structure.replace(eqn, functools.partial(_select, eqn))
+    )
 
 
 def _is_single(eqn: Any) -> bool:
     """Whether it writes at one index, which is dropped if it is out of range."""
     if eqn.primitive.name not in ("scatter", "scatter-add"):
         return False
-    (operand, index, update), numbers = (
-        (a.aval for a in eqn.invars),
-        eqn.params["dimension_numbers"],
-    )
+    operand, index, update = (atom.aval for atom in eqn.invars)
+    numbers = eqn.params["dimension_numbers"]
     axes = numbers.scatter_dims_to_operand_dims
     rest = tuple(size for axis, size in enumerate(operand.shape) if axis not in axes)
     is_one = index.ndim == 1 and update.shape == rest and not numbers.operand_batching_dims
     is_short = math.prod(operand.shape[axis] for axis in axes) <= _MOST
     return is_one and is_short and eqn.params["mode"] != lax.GatherScatterMode.CLIP
-
-
-def _change(eqn: Any) -> Any:
-    return structure.replace(eqn, functools.partial(_select, eqn)) if _is_single(eqn) else eqn
 
 
 def _select(eqn: Any, operand: Array, index: Array, update: Array) -> Array:

@@ -40,6 +40,13 @@ def rewrite(
     return then(jaxpr.replace(eqns=[change(within(eqn, inner)) for eqn in jaxpr.eqns]))
 
 
+def rewrite_where(jaxpr: Any, holds: Callable[[Any], bool], change: Callable[[Any], Any]) -> Any:
+    """`rewrite`, for the equations of which this holds. Without any, the same object."""
+    if not any(map(holds, equations(jaxpr))):
+        return jaxpr
+    return rewrite(jaxpr, lambda eqn: change(eqn) if holds(eqn) else eqn)
+
+
 def within(eqn: Any, change: Callable[[Any], Any]) -> Any:
     """The equation with `change(jaxpr)` in place of each jaxpr that it holds."""
 

@@ -69,7 +69,7 @@ class _Iteration(Stage):
     """A step of algorithm 1. A subclass finds its direction."""
 
     options: NOONTIME
-    lane_share: ClassVar[float] = 0.5
+    lane_share: ClassVar[float] = 0.5  # each lane holds a matrix, and waits for the longest search
 
     def step(self, problem: Problem, run: Run, memory: Any) -> tuple[Run, Any]:
         options, here, box = self.options, run.point, problem.box
