@@ -1,13 +1,16 @@
 """How time and memory grow with the batch, with the data and with n."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
+import scipy.sparse
 
 import boxopt_jax as bx
 from benchmarks import speed
-from benchmarks.problems import workloads
+from benchmarks.problems import banded, workloads
 from benchmarks.tools.measure import alternating, median_seconds, optimality, seconds
 
 
@@ -82,6 +85,32 @@ def fit(points, quick):
     return alternating({"ours": call, "trf": trf}, 1) | {"largest difference": apart}
 
 
+def lines(spelling, quick):
+    """Seconds for one fit of 334 Gaussians, and the lines lost: ours, and trf with its sparsity.
+
+    The `spelling` is "summed" or "apart". Only ours finds the errors too.
+    """
+    summed = spelling == "summed"
+    model = banded.lines(summed=summed).model
+    predict = jax.jit(lambda t, p: model(t, p.reshape(-1, 3)))
+    reach = scipy.sparse.diags([1.0] * (1 + 2 * summed), range(-summed, 1 + summed), (334, 334))
+    options = {"jac_sparsity": scipy.sparse.kron(reach, np.ones((15, 3))), "x_scale": "jac"}
+
+    def compare(t, y, truth, start, lower, upper):
+        residuals, box = lambda p: np.asarray(predict(t, p)) - y, (lower.ravel(), upper.ravel())
+        trf = functools.partial(scipy.optimize.least_squares, bounds=box, max_nfev=60, **options)
+        calls = {
+            "ours": lambda: bx.curve_fit(model, t, y, start, bounds=bx.Box(lower, upper)).x,
+            "trf": lambda: trf(residuals, start.ravel()).x.reshape(-1, 3),
+        }
+        misses = {name: np.abs(call() - truth) > [0.2, 0.03, 0.03] for name, call in calls.items()}
+        lost = {f"lost by {name}": int(own.any(axis=1).sum()) for name, own in misses.items()}
+        return alternating(calls, 1) | lost
+
+    seeds = range(1 if quick else 4)
+    return {seed: compare(*banded.lines(seed=seed, summed=summed)[1:]) for seed in seeds}
+
+
 def packing(n, quick):
     """GENCAN on circles of radius ½ that cover 40% of a square. Each must avoid a few others.
 
@@ -118,4 +147,4 @@ def packing(n, quick):
 
 
 if __name__ == "__main__":
-    speed.main({f.__name__: f for f in (batch, size, traffic, method, fit, packing)})
+    speed.main({f.__name__: f for f in (batch, size, traffic, method, fit, lines, packing)})

@@ -94,3 +94,35 @@ def wells(size, seed=0):
 
 
 PROBLEMS = {f.__name__: f for f in (baseline, robust, corridor, rope, counts, wells)}
+
+
+class Lines(NamedTuple):
+    """A fit of `model(t, p)` to y, where p has a row (height, centre, width) for each line."""
+
+    model: Callable
+    t: Any
+    y: Any
+    truth: Any
+    start: Any
+    lower: Any
+    upper: Any
+
+
+def lines(count=334, seed=0, summed=True, points=15, offset=0.15):
+    """Separate Gaussians, one on each unit of t, up to `offset` from where their fits start.
+
+    The model is their sum at every point, or unless `summed`, each line on its own points alone.
+    """
+    rng, t = np.random.default_rng(seed), (np.arange(count * points) + 0.5) / points
+    place = (np.arange(count)[:, None] + 0.5) * [0, 1, 0]
+    truth = place + rng.uniform([0.5, -offset, 0.06], [3, offset, 0.14], (count, 3))
+
+    def model(t, p):
+        height, centre, width = p.T[:, :, None]
+        t = t if summed else t.reshape(count, points)
+        terms = height * jnp.exp(-0.5 * ((t - centre) / width) ** 2)
+        return jnp.sum(terms, axis=0) if summed else terms.ravel()
+
+    y = np.asarray(model(t, truth)) + 0.02 * rng.normal(size=len(t))
+    start, lower, upper = np.array([[1, 0, 0.1], [0, -np.inf, 0.01], [np.inf] * 3])[:, None] + place
+    return Lines(model, t, y, truth, start, lower, upper)

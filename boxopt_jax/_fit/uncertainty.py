@@ -1,10 +1,12 @@
 """The covariance of a fit, from the Jacobian of its residuals at the solution."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from boxopt_jax._core.layout import Layout
@@ -19,6 +21,7 @@ from boxopt_jax._methods.auto.curvature import units
 from boxopt_jax._tracing import jacobians
 
 MOST_PARAMETERS = 2000  # for a covariance, whose cost grows as n³
+_BANDED = 400  # parameters from which a band is looked for: dense algebra takes 0.6 s for 1,000
 _IDLE = 16  # rounding errors of the model, by which a parameter's whole size must change it
 _IN_CACHE = 2**16  # entries of a Jacobian that Gram-Schmidt may sweep n times
 _IN_MEMORY = 2**26  # entries of a Jacobian that may be stored: half a gigabyte in float64
@@ -43,7 +46,12 @@ def inverse_information(
     free, unit = problem.box.lower < problem.box.upper, units(lax.stop_gradient(run.point.x))
     if factor is None and problem.objective.is_quadratic:
         unit = jnp.ones(unit.shape, unit.dtype)  # so that a batch still shares its Jacobian
-    if factor is None:
+    if factor is None and _may_have_band(problem):
+        found, holds = _from_band(problem, run.point.x, information, free, unit)
+        holds &= ~_is_differentiated((run.point.x, problem.parameters))
+        dense_way = functools.partial(_from_model, problem, run, information, free, unit)
+        inverse = lax.cond(holds, lambda: found, dense_way)
+    elif factor is None:
         inverse = _from_model(problem, run, information, free, unit)
     else:
         inverse = inverse_gram.from_columns(factor.T, free, None, problem.eps)
@@ -68,6 +76,39 @@ def weighted_columns(problem: Problem, x: Array, information: Function) -> tuple
     weights = information(values).astype(x.dtype)
     roots = jnp.where(weights <= 0, 0, jnp.sqrt(jnp.where(weights <= 0, 1, weights)))
     return lambda direction: roots * push(direction), len(values)
+
+
+def _may_have_band(problem: Problem) -> bool:
+    objective = problem.objective
+    if problem.size < _BANDED or objective.is_constrained or objective.forward:
+        return False
+    return objective.may_have_band and objective.second_order_mode == "forward"
+
+
+@jax.custom_jvp
+def _is_differentiated(arrays: Any) -> Array:
+    """Whether a derivative by these is being taken, which only the dense way has."""
+    return jnp.asarray(False)
+
+
+@_is_differentiated.defjvp
+def _(primals: Any, tangents: Any) -> tuple[Array, Any]:
+    return jnp.asarray(True), np.zeros((), jax.dtypes.float0)
+
+
+def _from_band(
+    problem: Problem, x: Array, information: Function, free: Array, unit: Array
+) -> tuple[Inverse, Array]:
+    @dense.one_by_one
+    def invert(problem: Problem, x: Array, weights: Array, free: Array, unit: Array) -> Any:
+        push, _ = weighted_columns(problem, x, lambda _: weights)
+        pull, shapes = jax.linear_transpose(push, x), problem.objective.layout.shapes
+        return inverse_gram.from_band(
+            lambda v: unit * pull(push(unit * v))[0], free, shapes, x.dtype, problem.eps
+        )
+
+    weights = information(problem.objective.squares(x, problem.parameters)[2].residuals)
+    return invert(*lax.stop_gradient((problem, x, weights)), free, unit)
 
 
 def _from_model(

@@ -22,7 +22,12 @@ class Factor(NamedTuple):
 
     entries: Array
     width: Array
-    definite: Array  # if not, the entries are meaningless
+    definite: Array  # if not, it is of no use for a solve
+
+    def failed(self, size: int) -> Array:
+        """The variables without which the matrix would be definite."""
+        places = jnp.arange(size, dtype=jnp.int32) * (self.width + 1)
+        return self.entries.at[places].get(mode="promise_in_bounds") == 0
 
 
 def _read(array: Array, index: Array) -> Array:
@@ -40,7 +45,7 @@ def _write(array: Array, index: Array, value: Array) -> Array:
 def cholesky(band: Array, width: Array, diagonal: Array, storage: Array) -> Factor:
     """The factor of band + diag(diagonal), written over `storage`, which is as long as `band`.
 
-    It stops at the first pivot that is not positive.
+    A variable whose pivot is not positive is left out, so one sweep finds all that have `failed`.
     """
     narrow, wide = (functools.partial(_cholesky, band, width, diagonal, c) for c in (False, True))
     if len(band) <= _WIDE * len(diagonal):
@@ -52,8 +57,8 @@ def cholesky(band: Array, width: Array, diagonal: Array, storage: Array) -> Fact
 
 
 def _cholesky(band: Array, width: Array, diagonal: Array, chunked: bool, storage: Array) -> Factor:
-    def row(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        i, entries, _ = state
+    def row(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        entries, definite = state
         own, reach = i * (width + 1), jnp.minimum(width, i)
 
         def entry(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -79,18 +84,16 @@ def _cholesky(band: Array, width: Array, diagonal: Array, chunked: bool, storage
 
         first = entries, _read(band, own) + _read(diagonal, i)
         entries, pivot = lax.fori_loop(jnp.int32(0), reach, entry, first)
-        return i + 1, _write(entries, own, 1 / jnp.sqrt(pivot)), pivot > 0
+        reciprocal = jnp.where(pivot > 0, 1 / jnp.sqrt(pivot), 0)
+        return _write(entries, own, reciprocal), definite & (pivot > 0)
 
-    _, entries, definite = lax.while_loop(
-        lambda state: (state[0] < len(diagonal)) & state[2],
-        row,
-        (jnp.int32(0), storage, jnp.asarray(True)),
-    )
+    first = storage, jnp.asarray(True)
+    entries, definite = lax.fori_loop(jnp.int32(0), jnp.int32(len(diagonal)), row, first)
     return Factor(entries, width, definite)
 
 
 def solve_lower(factor: Factor, rhs: Array) -> Array:
-    """L⁻¹ rhs."""
+    """L⁻¹ rhs, for a vector or a matrix."""
 
     def row(i: Array, x: Array) -> Array:
         own, reach = i * (factor.width + 1), jnp.minimum(factor.width, i)

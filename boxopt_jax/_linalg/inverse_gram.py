@@ -11,8 +11,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from boxopt_jax._linalg import dense
+from boxopt_jax._core.trees import largest, scrambled
+from boxopt_jax._linalg import banded, dense, sparsity
 from boxopt_jax._linalg.dense import inverse_root_by_lapack as inverse_root
+from boxopt_jax._linalg.operators import Product
 
 _RIDGE = 0.75  # δ is this power of the rounding error: 50 of them in float32, 8,000 in float64
 _RIDGE_SHARE = 0.2  # a variance is undetermined if d ln(variance) / d ln δ² is larger than this
@@ -110,6 +112,40 @@ def from_gram(
     if projector is not None:
         second += (first - along) @ (first - along).T
     return space.inverse(inverse_root(second) @ first, ridge)
+
+
+def from_band(
+    gram: Product, free: Array, shapes: sparsity.Shapes, dtype: Any, eps: float
+) -> tuple[Inverse, Array]:
+    """The same from a few products with JᵀJ, and whether that has succeeded. It has no derivative.
+
+    It does if JᵀJ is a narrow band, and so well conditioned that its factor keeps half the digits.
+    """
+
+    def product(v: Array) -> Array:
+        return jnp.where(free, gram(jnp.where(free, v, 0)), v)
+
+    pattern, size = sparsity.look(gram, shapes, dtype), len(free)
+    widest = min(sparsity.NARROW, sparsity.capacity(shapes))
+    zeros, no = jnp.zeros(size, dtype), jnp.asarray(False)
+    nothing = Inverse(jnp.zeros((size, size), dtype), zeros, free & no, jnp.int32(0))
+
+    def invert() -> tuple[Inverse, Array]:
+        _, band = sparsity.in_order(product, pattern, shapes, None, dtype, jnp.int32(size))
+        factor = banded.cholesky(band.entries, band.width, zeros, jnp.zeros_like(band.entries))
+        squares = sparsity.permute(band.diagonal, pattern.position)
+        space, lengths = _Subspace.of(squares, free, None, eps), jnp.sqrt(squares) * free
+        columns = jnp.where(pattern.order[:, None] == jnp.arange(size), lengths, 0)
+        columns = banded.solve_upper(factor, banded.solve_lower(factor, columns))
+        matrix = lengths[:, None] * sparsity.permute(columns, pattern.position)
+        matrix, signs = (matrix + matrix.T) / 2, jnp.where(scrambled(size), 1, -1) * free
+        misfit = space.scale * gram(space.scale * (matrix @ signs.astype(dtype))) - signs
+        holds = factor.definite & (largest(jnp.diagonal(matrix)) <= eps**-0.5)
+        found = Inverse(matrix, space.scale, nothing.undetermined, space.dimension)
+        return found, holds & jnp.all(jnp.abs(misfit) <= eps**0.5)
+
+    is_narrow = (pattern.width <= widest) & (pattern.bordering == 0)
+    return lax.cond(is_narrow, invert, lambda: (nothing, no))
 
 
 def from_hessian(

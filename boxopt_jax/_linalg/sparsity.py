@@ -29,7 +29,7 @@ _ELEMENTS = 1_250_000  # in a band, which is some ten megabytes
 _SHAPED_ELEMENTS = 2**22  # the same, where the shapes of the variables suggest a wider band
 _NARROWEST, _WIDEST = 11, 280  # of the storage: enough for six states in time, and a small grid
 _DEAR = 160  # from this width on, a solve with the band costs as much as 5,000 products
-_NARROW = 32  # up to this width a band is taken whole, however small its outer entries are
+NARROW = 32  # up to this width a band is taken whole, however small its outer entries are
 _WEAK = 1e-4  # beyond it, entries below this share of their column's largest are left out
 _ROUNDING = 500  # rounding errors of a row's size, below which an entry or a misfit is none
 
@@ -141,7 +141,7 @@ def look(product: Product, shapes: Shapes, dtype: np.dtype) -> Pattern:
         (1, 2),
     )
     # A strong diagonal alone is no band.
-    widths = jnp.where((whole.min() <= min(_NARROW, most)) | (strong == 0), whole, strong)
+    widths = jnp.where((whole.min() <= min(NARROW, most)) | (strong == 0), whole, strong)
     best = jnp.argmin(widths)
     width = widths[best]
     widest = jnp.where(width == whole[best], jnp.minimum(4 * width + 8, most), width)
@@ -185,6 +185,13 @@ def _position(
 
 def permute(vector: Array, indices: Array) -> Array:
     return vector.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def local_sums(terms: Array, span: Array) -> Array:
+    """For each position, the sum over its own segment of `span` positions and the two beside it."""
+    segment = lax.div(jnp.arange(len(terms), dtype=jnp.int32), span)
+    totals = jax.ops.segment_sum(terms, segment + 1, len(terms) + 2, indices_are_sorted=True)
+    return permute(totals[:-2] + totals[1:-1] + totals[2:], segment)
 
 
 def _reordered(product: Product, pattern: Pattern) -> Product:

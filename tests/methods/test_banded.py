@@ -4,11 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
+import scipy.optimize
 import scipy.sparse
 import scipy.sparse.linalg
 
 import boxopt_jax as bx
-from benchmarks.problems.banded import baseline, corridor
+from benchmarks.problems.banded import baseline, corridor, lines, robust
 from benchmarks.problems.grid import membrane
 from benchmarks.tools.measure import optimality
 
@@ -80,6 +82,46 @@ def test_least_squares_with_a_band_and_a_shared_parameter():
     np.testing.assert_allclose(
         fit.x["drift"], y - gain * signal - rough[0] + gain * rough[1], atol=1e-7
     )
+
+
+@pytest.mark.thorough
+def test_concave_places_do_not_hold_each_other_back():
+    """With one shift for all variables it takes over 1,000 evaluations and products."""
+    fun, start, y, lower, upper, *_ = robust(100_000)
+    result = bx.minimize(fun, start, (y,), bounds=bx.Box(lower, upper))
+    assert result.success and result.nfev + result.nhev < 600
+    np.testing.assert_allclose(result.fun, 8948.8146, rtol=1e-7)
+
+
+def test_many_separate_lines_are_fitted_as_each_is_alone():
+    model, t, y, truth, start, lower, upper = lines(140, summed=False, offset=0.2)
+    fit = bx.curve_fit(model, t, y, start, bounds=bx.Box(lower, upper))
+    assert fit.success and fit.nfev + fit.nhev < 250
+
+    def residuals(p, t, y):
+        return p[0] * np.exp(-0.5 * ((t - p[1]) / p[2]) ** 2) - y
+
+    options = {"jac": "cs", "xtol": 1e-14, "ftol": 1e-14, "gtol": 1e-14}
+    alone = [
+        scipy.optimize.least_squares(residuals, p, args=data, **options)
+        for p, *data in zip(truth, t.reshape(140, -1), y.reshape(140, -1), strict=True)
+    ]
+    np.testing.assert_allclose(fit.x, [one.x for one in alone], atol=1e-7)
+    inverse = scipy.linalg.block_diag(*(np.linalg.inv(one.jac.T @ one.jac) for one in alone))
+    np.testing.assert_allclose(fit.covariance, fit.reduced_chi2 * inverse, rtol=1e-4, atol=1e-11)
+
+
+@pytest.mark.thorough
+def test_the_errors_of_many_lines_in_a_batch_and_their_derivative():
+    model, t, y, _, start, lower, upper = lines(140, summed=False)
+
+    def error(gain):
+        fit = bx.curve_fit(model, t, gain * y, start, bounds=bx.Box(lower, upper))
+        return jnp.sum(fit.stderr[:, 0])
+
+    gains = np.array([1.0, 1.5])
+    errors, slopes = jax.jit(jax.vmap(jax.value_and_grad(error)))(gains)
+    np.testing.assert_allclose(slopes, errors / gains, rtol=1e-6)  # they scale as the heights do
 
 
 def test_a_regression_compiles_nothing_for_a_band():

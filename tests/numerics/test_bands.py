@@ -143,3 +143,23 @@ def test_an_indefinite_subproblem_is_shifted_and_goes_downhill():
     step = solution.step
     assert not solution.is_newton and np.all(np.abs(step) <= 1)
     assert gradient @ step + step @ matrix @ step / 2 <= -0.8 * solution.reduction < 0
+
+
+def test_only_the_neighbours_of_a_concave_place_are_shifted():
+    matrix, gradient = random_band(2), np.random.default_rng(0).normal(size=N)
+    matrix[30, 30] *= -1
+
+    @jax.jit
+    def step(matrix, band):
+        system = Sparse(matrix.__matmul__, jnp.abs(band.diagonal), band, Workspace.of(band))
+        room, start = FlatBox(*jnp.array([[-1e6], [1e6]]) * jnp.ones(N)), band_quadratic.Start.cold
+        model = band_quadratic.Model(system, gradient, room, jnp.zeros(N), jnp.asarray(True))
+        return band_quadratic.minimise(model, start(N, float), 100)
+
+    found = step(matrix, find(matrix)[2])
+    shift = np.asarray(found.start.shift)
+    assert shift[30] > 1 and np.all(shift[:15] < 0.1) and np.all(shift[120:] < 1e-4)
+    shifted = matrix + np.diag(shift * np.abs(np.diag(matrix)))
+    assert np.linalg.eigvalsh(shifted)[0] > 0
+    np.testing.assert_allclose(found.step, -np.linalg.solve(shifted, gradient), atol=1e-10)
+    np.testing.assert_allclose(found.image, matrix @ found.step, atol=1e-10)

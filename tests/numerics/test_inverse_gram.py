@@ -47,3 +47,26 @@ def test_lost_rank_fixed_variables_and_repeated_constraints(invert):
     basis = scipy.linalg.null_space(np.vstack([normals, np.eye(8)[[1, 7]]]))
     expected = basis @ np.linalg.inv(basis.T @ matrix.T @ matrix @ basis) @ basis.T
     np.testing.assert_allclose(covariance[2:, 2:], expected[2:, 2:], atol=2e-4 * expected.max())
+
+
+def test_a_band_is_inverted_only_where_that_is_accurate(dtype):
+    n, rng, eps = 60, np.random.default_rng(2), float(np.finfo(dtype).eps)
+    free, order = np.arange(n) != 7, np.arange(n).reshape(-1, 3).T.ravel()
+
+    @jax.jit
+    def invert(matrix):
+        gram = lambda v: matrix.T @ (matrix @ v)
+        return inverse_gram.from_band(gram, free, ((3, n // 3),), dtype, eps)
+
+    band = 4 * np.eye(n) + np.tril(np.triu(rng.uniform(-1, 1, (n, n)), -1), 1)
+    matrix = (band * rng.uniform(0.2, 5, n))[:, order]
+    (inverse, scale, undetermined, freedom), holds = invert(matrix)
+    assert holds and freedom == n - 1 and not undetermined.any()
+    expected = np.zeros((n, n))
+    expected[np.ix_(free, free)] = np.linalg.inv(matrix[:, free].T @ matrix[:, free])
+    np.testing.assert_allclose(np.outer(scale, scale) * inverse, expected, atol=100 * eps)
+
+    far, collinear, idle = band.copy(), band.copy(), band.copy()
+    far[10, 40], collinear[:, 31], idle[:, 30] = 1, band[:, 30] + eps**0.4 * band[:, 31], 0
+    for refused in (far, collinear, idle, rng.normal(size=(n, n))):
+        assert not invert(refused[:, order])[1]

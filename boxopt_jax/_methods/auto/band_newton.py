@@ -2,7 +2,11 @@
 
 Its cost does not depend on the conditioning, but a well-conditioned problem is solved for less by
 the other stages. So those run until they have spent about what the band would cost. The last one
-resumes when steps with the band have ended, and it alone tests the answer.
+resumes when steps with the band have ended, and it alone tests the answer. A fit does not wait for
+a narrow band, since steps that know no scales can throw a peak off its data.
+
+Distant parts of such a problem have little to do with each other, so each variable has a damping of
+its own, which follows the model's error in its neighbourhood.
 
 A sum of squares takes the band of the Gauss-Newton matrix while that makes fast progress (Fletcher
 and Xu, 1987), and where its Hessian is indefinite.
@@ -18,7 +22,7 @@ from jax import Array, lax
 from boxopt_jax._core import stopping
 from boxopt_jax._core.problem import Counts, FlatBox, Point, Problem
 from boxopt_jax._core.run import Routine, Run, Stage
-from boxopt_jax._core.trees import largest, when
+from boxopt_jax._core.trees import largest, select, when
 from boxopt_jax._linalg import multilevel, sparsity
 from boxopt_jax._linalg.dense import one_by_one
 from boxopt_jax._linalg.operators import Product
@@ -34,10 +38,16 @@ _ITERATIONS, _FACTORS = 10, 30  # that a typical solve takes
 _REFINEMENTS = 3  # the iterations that a quadratic takes
 _OPERATIONS = 200  # multiplications of a factorisation that count as much as a variable's product
 _ON_GRID = 40  # the products of an iteration with the levels of a grid, at the least
+_EVALUATION = 3  # products that take as long as an evaluation with its step of L-BFGS, at the least
 _CREDIT = 250  # a price that the last stage pays at once, since it seldom ends for much less
 _PATIENCE = 3  # iterations that set no record
 _ACCURATE = 0.02  # a model is trusted if it missed the reduction by less than this share
 _DAMPING = 4  # the factor by which it moves; it falls by the cube after a trusted step
+_FIRST_DAMPING = 1.0  # of a fit: it halves the first step. With none, one peak in thirty is lost
+_NEEDLESS = 1e-3  # a damping below this share of the stiffness only delays the end
+_MISSED = 0.5  # a curvature above the model's by this share halves the gain of its Newton step
+_TO_BOUNDARY = 0.9  # the share of the way to a bound that a fit's damped step may go, as in `model`
+_WIDESPREAD = 0.5  # a Hessian that is concave on more of the variables gives way to Gauss-Newton
 _GROWTH = 10  # of the step where the Hessian is indefinite, so that the shift sets no length
 _FAST = 0.2  # the share of f that a fast step removes, as in Fletcher and Xu
 _SLOW_STEPS = 3  # slow Gauss-Newton steps before the Hessian is tried
@@ -50,11 +60,21 @@ def _spent(counts: Counts) -> Array:
     return counts.nfev + counts.nhev
 
 
+def _work(counts: Counts) -> Array:
+    """In products."""
+    return _EVALUATION * counts.nfev + counts.nhev
+
+
+def _is_fit(problem: Problem) -> bool:
+    return problem.objective.shows_squares and _has_squares(problem)
+
+
 def _price(problem: Problem, pattern: Pattern) -> Array:
     """What a solve with this band would cost, in products. Infinite if there is no band."""
     cost, width = pattern.cost.astype(problem.dtype), pattern.width.astype(problem.dtype)
     iterations = _REFINEMENTS if problem.objective.is_quadratic else _ITERATIONS
     price = iterations * cost + _FACTORS * (width**2 / _OPERATIONS + 2 * pattern.bordering)
+    price = jnp.where(_is_fit(problem) & (pattern.width <= sparsity.NARROW), 0, price)
     stored = pattern.width <= sparsity.capacity(problem.objective.layout.shapes)
     return jnp.where(stored, jnp.where(pattern.on_grid, iterations * _ON_GRID, price), jnp.inf)
 
@@ -93,7 +113,8 @@ class UntilBand(Stage[Waiting]):
 
     def init(self, problem: Problem, run: Run) -> Waiting:
         unknown = -jnp.ones((), problem.dtype)
-        return Waiting(self.stage.init(problem, run), unknown, jnp.asarray(False))
+        looks = _is_fit(problem) & problem.affords(run.counts, _cost_of_look(problem))
+        return Waiting(self.stage.init(problem, run), unknown, looks)
 
     @property
     def routines(self) -> tuple[Routine, ...]:
@@ -109,14 +130,14 @@ class UntilBand(Stage[Waiting]):
         after, inner = self.stage.step(problem, run, memory.inner)
         late = (after.stage == run.stage) & (_spent(after.counts) >= _FIRST_LOOK)
         due = late & (memory.price < 0) & problem.affords(after.counts, _cost_of_look(problem))
-        paid = late & (memory.price >= 0) & (_spent(after.counts) >= memory.price)
+        paid = late & (memory.price >= 0) & (_work(after.counts) >= memory.price)
         return after.hand_over(paid), Waiting(inner, memory.price, due)
 
     def _look(self, problem: Problem, run: Run, memory: Waiting) -> tuple[Run, Waiting]:
         price = _price(problem, _look(problem, problem.curvature(run.point)))
         run = run._replace(counts=run.counts.add(products=_cost_of_look(problem)))
         memory = Waiting(memory.inner, price, jnp.asarray(False))
-        return run.hand_over(_spent(run.counts) >= price), memory
+        return run.hand_over(_work(run.counts) >= price), memory
 
 
 class Guess(NamedTuple):
@@ -124,6 +145,7 @@ class Guess(NamedTuple):
 
     pattern: Pattern  # with a negative width before the look, and too wide once it is done with
     start: band_quadratic.Start
+    scale: Array  # D, in the band's order
     radius: Array  # the longest move that an indefinite model may make
     trusted: Array  # whether the last model predicted its step well
     gauss_newton: Array  # steps that are still to use that matrix
@@ -139,9 +161,21 @@ class Both(NamedTuple):
 
 
 class _Proposal(NamedTuple):
-    solution: band_quadratic.Solution  # with the step in the variables' own order
-    pattern: Pattern
+    solution: band_quadratic.Solution  # with the step alone in the variables' own order
+    guess: Guess  # with the pattern and the scale that it had
     counts: Counts
+
+
+class _Longest(NamedTuple):
+    """What the line search notes: its first trial that was usable."""
+
+    x: Array
+    gradient: Array
+    is_noted: Array
+
+    def note(self, problem: Problem, raw: Point, screened: Point) -> "_Longest":
+        trial = _Longest(screened.x, screened.gradient, screened.usable)
+        return select(self.is_noted | ~screened.usable, self, trial)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -159,9 +193,11 @@ class WithBand(Stage[Both]):
         return self.stage.least_cost(problem) if self.stage else 1
 
     def init(self, problem: Problem, run: Run) -> Both:
+        start = band_quadratic.Start.cold(problem.size, problem.dtype)
         guess = Guess(
             pattern=Pattern.unknown(problem.size),
-            start=band_quadratic.Start.cold(problem.size, problem.dtype),
+            start=start._replace(damping=start.damping + _is_fit(problem) * _FIRST_DAMPING),
+            scale=jnp.zeros_like(run.point.x),
             radius=jnp.asarray(jnp.inf, problem.dtype),
             trusted=jnp.asarray(problem.objective.is_quadratic),
             gauss_newton=jnp.int32(_SLOW_STEPS),
@@ -201,18 +237,20 @@ def _turn(problem: Problem, run: Run, guess: Guess) -> Array:
 
 
 def _is_worth(problem: Problem, pattern: Pattern, counts: Counts) -> Array:
-    paid = _price(problem, pattern) <= _spent(counts) + _CREDIT
+    paid = _price(problem, pattern) <= _work(counts) + _CREDIT
     grid = _grid(problem)
     cost = jnp.where(pattern.on_grid, multilevel.cost(grid), pattern.cost) if grid else pattern.cost
-    return paid & (pattern.width >= 0) & problem.affords(counts, cost + 2)
+    return paid & (pattern.width >= 0) & problem.affords(counts, cost + 3)
 
 
 def _step(problem: Problem, run: Run, guess: Guess) -> tuple[Run, Guess]:
     here = run.point
-    solution, pattern, counts = _propose(problem, here, run.counts, guess)
-    share = jnp.where(solution.is_indefinite, guess.radius / largest(solution.step), 1)
+    solution, guess, counts = proposal = _propose(problem, here, run.counts, guess)
+    share = jnp.where(solution.concave > 0, guess.radius / largest(solution.step), 1)
     direction = solution.step * jnp.fmin(share, 1) * (1 + _OVERSHOOT * jnp.finfo(problem.dtype).eps)
-    found = line_search(problem.paused(solution.fits), here, counts, direction)
+    none = _Longest(here.x, here.gradient, jnp.asarray(False))
+    notes = None if problem.objective.is_quadratic else none
+    found = line_search(problem.paused(solution.fits), here, counts, direction, notes)
     run = run._replace(counts=found.counts).advance(found.point, found.accepted)
 
     records = guess.records.update(run.point.value, run.optimality(problem))
@@ -220,35 +258,52 @@ def _step(problem: Problem, run: Run, guess: Guess) -> tuple[Run, Guess]:
     finished = (~found.accepted & (guess.start.barrier == 0)) | (records.idle > _PATIENCE)
     if problem.limits.tol is None:
         finished |= solution.is_newton & stopping.is_tiny(problem, run, direction)
-    pattern = pattern._replace(width=jnp.where(finished, problem.size, pattern.width))
-    learned = _learn(problem, here, guess, solution, found)
-    return run, learned._replace(records=records, pattern=pattern)
+    pattern = guess.pattern._replace(width=jnp.where(finished, problem.size, guess.pattern.width))
+    return run, _learn(problem, here, proposal, found)._replace(records=records, pattern=pattern)
 
 
-def _learn(
-    problem: Problem, here: Point, guess: Guess, solution: band_quadratic.Solution, found: Search
-) -> Guess:
+def _learn(problem: Problem, here: Point, proposal: _Proposal, found: Search) -> Guess:
     """How far to trust the next model, and which matrix it takes."""
+    solution, guess = proposal.solution, proposal.guess
     start, gain, size = solution.start, here.value - found.point.value, jnp.abs(here.value)
     allowed = _ACCURATE * solution.reduction + problem.eps**0.5 * size
     trusted = (jnp.abs(gain - solution.reduction) <= allowed) | problem.objective.is_quadratic
     # The shift that would have shortened the step as the search did.
     shortening = jnp.nan_to_num(solution.stiffness * (1 / found.length - 1), posinf=0)
     lower = start.damping / jnp.where(trusted, _DAMPING**3, _DAMPING)
+    lower = jnp.where(lower < _NEEDLESS * solution.stiffness, 0, lower)
     higher = jnp.maximum(_DAMPING * start.shift, shortening)
     left = guess.gauss_newton
-    leaves_hessian = (left == 0) & solution.is_indefinite & _has_squares(problem)
+    leaves_hessian = (left == 0) & (solution.concave > _WIDESPREAD) & _has_squares(problem)
     renewed = leaves_hessian | ((left > 0) & (gain >= _FAST * size))
     left = jnp.where(renewed, _SLOW_STEPS, jnp.maximum(left - 1, 0))
     # In a curved valley one retreat from a true Newton step is usual, and calls for no damping.
-    usual = jnp.where(band_quadratic.is_shift(start.shift), 1, 2)
+    usual = jnp.where(band_quadratic.is_shift(largest(start.shift)), 1, 2)
     too_long = found.accepted & (found.trials > usual) & ~leaves_hessian
+    if found.notes is not None:  # all variables are damped only if none is found at fault
+        at_fault, lacking = _missed_curvature(problem, here, proposal, found.notes)
+        too_long, higher = select(jnp.any(at_fault), (at_fault, lacking), (too_long, higher))
     start = start._replace(
         barrier=jnp.where(found.accepted, start.barrier, 0),
         damping=jnp.where(too_long, higher, lower),
     )
     radius = jnp.where(found.accepted, _GROWTH * largest(found.point.x - here.x), guess.radius)
     return guess._replace(start=start, radius=radius, trusted=trusted, gauss_newton=left)
+
+
+def _missed_curvature(
+    problem: Problem, here: Point, proposal: _Proposal, trial: _Longest
+) -> tuple[Array, Array]:
+    """Where f curved more than the shifted model, and the shift that meets the secant equation."""
+    solution, order = proposal.solution, proposal.guess.pattern.order
+    step = sparsity.permute(trial.x - here.x, order)
+    change = sparsity.permute(trial.gradient - here.gradient, order)
+    image = solution.image * (largest(step) / largest(solution.step))
+    terms = step * jnp.stack([image, change - image, proposal.guess.scale * step])
+    curvature, missed, length = lax.map(lambda row: sparsity.local_sums(row, solution.span), terms)
+    added = solution.start.shift * length
+    allowed = added + _MISSED * jnp.abs(curvature + added) + problem.noise(here.value)
+    return missed > allowed, missed / length
 
 
 def _has_squares(problem: Problem) -> bool:
@@ -298,20 +353,20 @@ def _propose(problem: Problem, point: Point, counts: Counts, guess: Guess) -> _P
     def newton(_: _Proposal) -> _Proposal:
         allowed = problem.limits.max_evals - _spent(counts) - 1  # one is left for the search
         ordered, band = sparsity.in_order(
-            product, pattern, shapes, _grid(problem), problem.dtype, allowed - 1
+            product, pattern, shapes, _grid(problem), problem.dtype, allowed - 2
         )
         model, start = _model(problem, point, ordered, band, guess)
         solution = band_quadratic.minimise(model, start, allowed - band.products)
         # Widening that did not make the band match is not tried again.
         width = jnp.where(band.matches, band.width, pattern.width)
-        widest = jnp.where(band.matches, pattern.widest, width)
+        seen = pattern._replace(width=width, widest=jnp.where(band.matches, pattern.widest, width))
         return _Proposal(
             solution._replace(step=sparsity.permute(solution.step, pattern.position)),
-            pattern._replace(width=width, widest=widest),
+            guess._replace(pattern=seen, scale=model.system.diagonal),
             counts.add(products=band.products + solution.products),
         )
 
-    nothing = _Proposal(band_quadratic.Solution.none(guess.start), pattern, counts)
+    nothing = _Proposal(band_quadratic.Solution.none(guess.start), guess, counts)
     return when(_is_worth(problem, pattern, counts), newton, nothing)
 
 
@@ -327,9 +382,15 @@ def _model(
     # A variable with no curvature at all gets that of a step of its own size.
     scale = jnp.maximum(jnp.abs(band.diagonal), _COUPLING * band.sizes)
     scale = jnp.where(scale > 0, scale, jnp.where(gradient == 0, 1, jnp.abs(gradient) / unit))
+    # One that is losing its effect must not lose its damping too (Moré, 1978).
+    is_damped = guess.start.damping > 0
+    scale = jnp.maximum(scale, jnp.where(is_damped, guess.scale, 0))
     noise = problem.eps * band.sizes * jnp.abs(x)
     side = (x >= upper).astype(sides.dtype) - (x <= lower)
     sides = jnp.where(side == 0, sides, jnp.where(side * gradient <= noise, side, 0))
-    system, room = Sparse(product, scale, band, Workspace.of(band)), FlatBox(lower - x, upper - x)
+    # A height that reaches zero leaves its peak's other variables without a slope.
+    reach = jnp.where(is_damped & _is_fit(problem), _TO_BOUNDARY, 1).astype(x.dtype)
+    room = FlatBox(reach * (lower - x), reach * (upper - x))
+    system = Sparse(product, scale, band, Workspace.of(band))
     model = band_quadratic.Model(system, gradient, room, noise, guess.trusted)
     return model, guess.start._replace(sides=sides)

@@ -7,8 +7,9 @@ answer exactly on its bounds. A model that is not trusted is solved only roughly
 resumes the interior method where it stopped.
 
 An iteration of either solves with H plus a diagonal. The shift λ rises whenever that is not
-positive definite, as in Ipopt. `box_quadratic` would need a solve for each variable that its last
-rounds free, which only a small problem can afford.
+positive definite, as in Ipopt, but only around the pivots that failed. So one concave place does
+not shorten the step at all others. `box_quadratic` would need a solve for each variable that its
+last rounds free, which only a small problem can afford.
 """
 
 from typing import Any, NamedTuple
@@ -17,8 +18,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from boxopt_jax._core.problem import FlatBox
-from boxopt_jax._core.trees import sums, when
+from boxopt_jax._core.trees import largest, sums, when
 from boxopt_jax._linalg.sparse import Sparse, Workspace
+from boxopt_jax._linalg.sparsity import Band, local_sums
 from boxopt_jax._linalg.system import Solved
 from boxopt_jax._numerics.steps import interior
 
@@ -49,29 +51,32 @@ class Start(NamedTuple):
     sides: Array  # −1 or +1 for the variables that are held on a bound
     duals: Array  # of the interior method
     barrier: Array  # μ, or zero unless the interior method is to resume
-    shift: Array
+    shift: Array  # of each variable
     damping: Array  # the least shift, which is raised where steps prove too long
 
     @classmethod
     def cold(cls, size: int, dtype: Any) -> "Start":
-        zero = jnp.zeros((), dtype)
-        return cls(jnp.zeros(size, jnp.int8), jnp.zeros((2, size), dtype), zero, zero, zero)
+        sides, duals = jnp.zeros(size, jnp.int8), jnp.zeros((2, size), dtype)
+        return cls(sides, duals, jnp.zeros((), dtype), duals[0], duals[0])
 
 
 class Solution(NamedTuple):
     step: Array
+    image: Array  # H times the step
     reduction: Array  # that the model predicts
     stiffness: Array  # its curvature along the step, as a multiple of D
+    span: Array  # about how many neighbours in the band move together in it
     is_newton: Array  # whether the step solves the subproblem, with no shift to speak of
-    is_indefinite: Array  # whether the damping was too little of a shift
+    concave: Array  # the share of the variables whose damping was too little of a shift
     fits: Array  # whether the band was a good preconditioner
     products: Array
     start: Start
 
     @classmethod
     def none(cls, start: Start) -> "Solution":
-        zero, no = jnp.zeros_like(start.shift), jnp.asarray(False)
-        return cls(jnp.zeros_like(start.duals[0]), zero, zero, no, no, no, jnp.int32(0), start)
+        zero, no = jnp.zeros_like(start.barrier), jnp.asarray(False)
+        zeros = jnp.zeros_like(start.shift)
+        return cls(zeros, zeros, zero, zero, jnp.int32(1), no, zero, no, jnp.int32(0), start)
 
 
 class _State(NamedTuple):
@@ -99,12 +104,18 @@ def minimise(model: Model, start: Start, allowed: Array) -> Solution:
     zero = jnp.zeros((), g.dtype)
     least_shift = zero + _LEAST_SHIFT * float(jnp.finfo(g.dtype).eps)
 
-    def raised(shift: Array) -> Array:
-        """A first failure resumes from a little below the last shift that was needed."""
-        near = (shift < _SHIFT_GROWTH * start.shift) & is_shift(start.shift)
-        return jnp.maximum(
-            jnp.where(near, _NEAR_GROWTH, _SHIFT_GROWTH) * shift, start.shift / _NEAR_GROWTH**2
-        )
+    def raised(state: _State, lacking: Array) -> _State:
+        """The least shift that failed rises, over the length of the waves that it can mend."""
+        (factor, padding), last = state.workspace, largest(start.shift)
+        failed = factor.failed(len(g)) | factor.definite  # or else products showed it, not where
+        shift = jnp.min(jnp.where(failed, state.shift, jnp.inf))
+        near = (last < _SHIFT_GROWTH * shift) & (shift < _SHIFT_GROWTH * last) & is_shift(last)
+        higher = jnp.where(near, _NEAR_GROWTH, _SHIFT_GROWTH) * shift
+        higher = jnp.maximum(higher, jnp.maximum(last / _SHIFT_GROWTH**2, padding))
+        higher = jnp.fmax(higher, _NEAR_GROWTH * (shift + lacking))
+        is_near = local_sums(failed.astype(g.dtype), _span(system.band, higher)) > 0
+        shifts = jnp.maximum(state.shift, jnp.where(is_near, higher, 0))
+        return state._replace(shift=shifts, fits=state.fits & (higher < 1 / least_shift))
 
     def iterate(state: _State) -> _State:
         inside = state.phase == _INTERIOR
@@ -117,26 +128,24 @@ def minimise(model: Model, start: Start, allowed: Array) -> Solution:
             force - _shifted_slopes(model, state),
             room.lower < room.upper,
             state.shift + added / system.diagonal,
-            allowed - state.products,
+            allowed - 1 - state.products,
         )
         _, lacking, fits, workspace = solved.notes
-        higher = jnp.maximum(raised(state.shift), workspace.padding)
-        higher = jnp.fmax(higher, _NEAR_GROWTH * (state.shift + lacking))
         state = state._replace(
-            shift=jnp.where(solved.definite, state.shift, higher),
             workspace=workspace,
-            fits=fits & (solved.definite | (higher < 1 / least_shift)),
+            fits=fits,
             solves=state.solves + (solved.products > 0),
             products=state.products + solved.products,
         )
         # Unlike a `cond`, these update the state in place.
+        state = when(~solved.definite, lambda s: raised(s, lacking), state)
         state = when(solved.definite & ~inside, lambda s: _active_set(model, s, solved), state)
         state = when(solved.definite & inside, lambda s: _interior(model, s, solved), state)
         begins = (state.phase == _INTERIOR) & (~inside | (state.short >= _JAM))
         return when(begins, lambda s: _centre(model, s), state)
 
     def unfinished(state: _State) -> Array:
-        within = (state.solves < _SOLVES) & (state.products < allowed)
+        within = (state.solves < _SOLVES) & (state.products < allowed - 1)  # one for the image
         return (state.phase != _DONE) & state.fits & within
 
     zeros = jnp.zeros_like(g)
@@ -161,17 +170,31 @@ def minimise(model: Model, start: Start, allowed: Array) -> Solution:
     last = lax.while_loop(unfinished, iterate, first)
     was_rough = (last.phase == _DONE) & ~last.solved & (last.changes == jnp.inf)
     step = room.project(jnp.where(last.solved, last.step, last.inner))
+    has_moved = jnp.any(step != last.step)
     barrier = jnp.where(was_rough, last.path.barrier, 0)
+    stiffness = -2 * last.value / sums(system.diagonal * step**2)[0]
     return Solution(
         step=step,
+        image=when(has_moved, lambda _: system.apply(step), last.slopes - g),
         reduction=-last.value,
-        stiffness=-2 * last.value / sums(model.system.diagonal * step**2)[0],
-        is_newton=last.solved & ~is_shift(last.shift),
-        is_indefinite=is_shift(last.shift) & (last.shift > start.damping),
+        stiffness=stiffness,
+        span=_span(system.band, stiffness),
+        is_newton=last.solved & ~is_shift(largest(last.shift)),
+        concave=jnp.mean(is_shift(last.shift) & (last.shift > start.damping), dtype=g.dtype),
         fits=last.fits,
-        products=last.products,
+        products=last.products + has_moved,
         start=Start(last.sides, last.path.duals, barrier, last.shift, start.damping),
     )
+
+
+def _span(band: Band, stiffness: Array) -> Array:
+    """The length of waves this stiff, in a string if the band is tridiagonal, or else in a beam.
+
+    On a grid, neighbours in the order are not all the neighbours, so all variables count as one.
+    """
+    size, order = len(band.sizes), jnp.where(band.width <= 1, 2, 4).astype(stiffness.dtype)
+    span = (band.width + 1) * jnp.minimum(stiffness, 1) ** (-1 / order)
+    return jnp.where(band.on_grid, size, jnp.fmin(span, size)).astype(jnp.int32)
 
 
 def is_shift(shift: Array) -> Array:
@@ -237,7 +260,7 @@ def _interior(model: Model, state: _State, solve: Solved) -> _State:
     step = state.step + length * solve.solution
     state = state._replace(step=step, slopes=state.slopes + length * solve.notes.image)
     value, loss = sums(*_values(model, state))
-    rough = is_shift(state.shift) | ~model.trusted
+    rough = is_shift(largest(state.shift)) | ~model.trusted
     near = gap + jnp.abs(loss) <= jnp.where(rough, _ROUGH, jnp.finfo(gap.dtype).eps ** 0.5) * -value
     is_short = (length < _SHORT) & (state.resumed | (loss > jnp.abs(value)))
     return state._replace(
