@@ -1,11 +1,13 @@
 """Time the jobs of `jobs.py` beside their peers: warm, in float64, with default options.
 
-Ours is `jit(vmap(...))` of `curve_fit` for a fit, and else of `minimize`. Times are seconds for
+Ours is `jit(vmap(...))` of the call that each job names. Times are seconds for
 each problem. "worse" is the share of the peer's sample on which our minimum is the higher one.
 """
 
 import argparse
+import importlib.util
 import json
+import os
 
 import jax
 import jax.numpy as jnp
@@ -17,12 +19,12 @@ from benchmarks import jobs
 from benchmarks.problems.respelled import RESPELLED
 from benchmarks.speed import compiled, theirs
 from benchmarks.tools import limit, peers
-from benchmarks.tools.measure import alternating
+from benchmarks.tools.measure import alternating, seconds
 from boxopt_jax._engine.scheduler import default_lanes
 from boxopt_jax._tracing.structure import footprint
 
 JOBS = jobs.JOBS | RESPELLED
-PARTS = ("peers", "others", "minimize", "objective", "lanes", "stderr", "gradient", "batch")
+PARTS = ("peers", "others", "minimize", "limit", "lanes", "stderr", "gradient", "batch")
 _LOOPED, _MAPPED = 24, 32  # problems given to a peer in a loop, and under vmap
 _WORSE = 1e-6  # the share by which a minimum must be higher to count as another
 
@@ -85,6 +87,19 @@ def optimistix(job):
     )
 
 
+def nlsq(job):
+    """The seconds of its first fit, and of each later one. It has no batches, so it is looped."""
+    os.environ["NLSQ_DISABLE_PERSISTENT_CACHE"] = "1"
+    from nlsq import CurveFit
+
+    jax.config.update("jax_enable_compilation_cache", False)
+    fitter, (_, start, data, *box) = CurveFit(), job.work
+    model = lambda points, *p: job.model(points, jnp.stack(p))
+    fit = lambda y: fitter.curve_fit(model, job.points, y, start, bounds=box)[0]
+    first, *later = (seconds(lambda y=y: fit(y))[0] for y in data[:_LOOPED])
+    return first, float(np.median(later))
+
+
 PEERS = {peer.__name__: peer for peer in (lbfgsb, trf, nnls, jaxopt, optimistix)}
 
 
@@ -125,7 +140,7 @@ def measure(name, parts, rounds=5, **options):
     sizes = {label: len(jax.tree.leaves(answer)[0]) for label, answer in answers.items()}
     figures = {
         "seconds": {label: time / sizes[label] for label, time in times.items()},
-        "compile": {label: seconds for label, (_, seconds) in built.items() if seconds},
+        "compile": {label: time for label, (_, time) in built.items() if time},
     }
     values = jax.jit(jax.vmap(job.work.fun))
     value = lambda x: np.asarray(values(x[:_LOOPED], data[:_LOOPED]))
@@ -135,9 +150,10 @@ def measure(name, parts, rounds=5, **options):
         if names:
             best = np.fmin.reduce([value(answers[peer]) for peer in names if peer != "optimistix"])
             figures[label]["worse"] = float(np.mean(~(value(x) <= best + _WORSE * abs(best))))
-    if "objective" in parts:
-        counts = (float(count.mean()) for count in answers["ours"][2:])
-        figures["objective"] = limit.share(job, built["ours"][0], *counts)
+    if "limit" in parts:
+        figures["limit"] = limit.multiple(job, built["ours"][0])
+    if "others" in parts and "trf" in job.peers and importlib.util.find_spec("nlsq"):
+        figures["nlsq"] = nlsq(job)
     return figures
 
 
@@ -162,8 +178,11 @@ def describe(name, figures):
         line = f"{name:10}{label:10}{1e6 * times[label]:9.2f} µs"
         line += f"  {times[label] / times['ours']:6.2f} times ours"
         yield line + (f"  compile {compiles[label]:.1f} s" if label in compiles else "")
-    if "objective" in figures:
-        yield f"{name:10}objective {figures['objective']:.0%} of our time"
+    if "limit" in figures:
+        yield f"{name:10}{figures['limit']:.2f} times the limit of ten evaluations with curvature"
+    if "nlsq" in figures:
+        first, later = figures["nlsq"]
+        yield f"{name:10}nlsq      {later / times['ours']:.0f} times ours  first fit {first:.1f} s"
 
 
 def main():
@@ -176,7 +195,7 @@ def main():
         choices=[*PARTS, "all"],
         default=["peers"],
         help="the fastest peer and jaxopt (the default); the other peers too; a fit given to "
-        "minimize; the objective's share; lanes in place of one kernel; the cost of stderr, or of "
+        "minimize; the limit; lanes in place of one kernel; the cost of stderr, or of "
         "a gradient; curve_fit on the whole batch, with stderr, on every core",
     )
     parser.add_argument("--count", type=int, help="problems in the batch")

@@ -223,7 +223,7 @@ def patterns(count=64, seed=0):
     )
     data = _predictions(model, angles, truths) + 0.03 * rng.normal(size=(count, len(angles)))
     lower, upper = row(0, -4, 0.1, -1, -0.02, 0), row(10, 4, 4, 2, 0.02, 1)
-    return _fit(model, angles, data, row(1, 0, 1, 0.1, 0, 0.5), lower, upper, ("trf",))
+    return _fit(model, angles, data, row(1, 0, 1, 0.1, 0, 0.5), lower, upper, ("trf", "optimistix"))
 
 
 def events(count=256, seed=0):

@@ -1,4 +1,4 @@
-"""The time of the objective alone, run by the same engine as a solve, with no algorithm."""
+"""The limit of a job: ten evaluations with curvature, run by the engine with no algorithm."""
 
 import dataclasses
 import functools
@@ -10,14 +10,12 @@ from benchmarks.tools.measure import alternating
 from boxopt_jax._core.run import Method, Stage
 from boxopt_jax._methods.auto import curvature
 
-_PROBLEMS, _ROUNDS = 512, (10, 40)
+_ROUNDS = (2, 12)  # their difference is free of the cost of starting
 
 
 @dataclasses.dataclass(frozen=True)
 class _Repeat(Stage, Method):
-    """Each step evaluates once, or forms one Hessian, and moves x by next to nothing."""
-
-    hessians: bool
+    """Each step takes the gradient with JᵀJ or the Hessian, and moves x by next to nothing."""
 
     def _stages(self, problem):
         return (self,)
@@ -26,35 +24,23 @@ class _Repeat(Stage, Method):
         return ()
 
     def step(self, problem, run, memory):
-        point, counts, matrix = run.point, run.counts, jnp.zeros((1, 1))
-        if self.hessians:
-            matrix, counts = problem.hessian(point, counts)
-        elif problem.objective.shows_squares and not problem.objective.is_quadratic:
-            point, matrix, _ = curvature.gauss_newton(problem, point)
-            counts = counts.add(gradients=1)
+        if problem.objective.shows_squares:
+            point, matrix, _ = curvature.gauss_newton(problem, run.point)
+            counts = run.counts.add(gradients=1)
         else:
-            point, counts = problem.evaluate(point.x, counts)
+            point, counts = problem.evaluate(run.point.x, run.counts)
+            matrix, counts = problem.hessian(point, counts)
         point = point._replace(x=point.x - 1e-30 * (point.gradient + matrix.sum(axis=0)))
         return run._replace(counts=counts).advance(point), memory
 
 
-def _runs(job, hessians):
-    """A short run and a long one. Their difference is free of the cost of starting."""
+def multiple(job, solve):
+    """The time of `solve`, a call on the whole batch, over the limit."""
 
-    def solve(datum, rounds):
-        return job.solve(datum, method=_Repeat(hessians), tol=0.0, max_iter=rounds).x
+    def repeat(datum, rounds):
+        return job.solve(datum, method=_Repeat(), tol=0.0, max_iter=rounds).x
 
-    function, data = jax.jit(jax.vmap(solve, (0, None))), jnp.asarray(job.work.data[:_PROBLEMS])
-    return {(hessians, rounds): functools.partial(function, data, rounds) for rounds in _ROUNDS}
-
-
-def share(job, solve, evaluations, products):
-    """Of the time of `solve`, a call on the whole batch, whose solves have these mean counts."""
-    counts = {False: evaluations}
-    if products and "nnls" not in job.peers:  # a linear model's Hessian is formed once for a batch
-        counts[True] = products / len(job.work.starts)
-    calls = {key: call for hessians in counts for key, call in _runs(job, hessians).items()}
-    times, (few, many) = alternating({"solve": solve, **calls}, 9), _ROUNDS
-    spent = sum(count * (times[kind, many] - times[kind, few]) for kind, count in counts.items())
-    each = spent / (many - few) / min(_PROBLEMS, len(job.work.data))
-    return each * len(job.work.data) / times["solve"]
+    function, data = jax.jit(jax.vmap(repeat, (0, None))), jnp.asarray(job.work.data)
+    calls = {rounds: functools.partial(function, data, rounds) for rounds in _ROUNDS}
+    times = alternating({"solve": solve, **calls}, 5)
+    return times["solve"] / (times[_ROUNDS[1]] - times[_ROUNDS[0]])

@@ -5,7 +5,7 @@ import os
 import platform
 from importlib.metadata import version
 
-from benchmarks import cutest, field
+from benchmarks import cutest, field, jobs
 from benchmarks.problems.workloads import BATCHES
 from benchmarks.tools import comparisons, plots
 
@@ -37,11 +37,12 @@ def _time(seconds):
 
 def _field(folder):
     found = {name: f[name] for name, f in _load(folder, "field").items()}
-    jobs = {name: found[name] for name in field.JOBS if name in found}
+    found = {name: found[name] for name in field.JOBS if name in found}
     rows, pairs = [], {}
-    for name, f in jobs.items():
+    for name, f in found.items():
         times, compiles, peer = f["seconds"], f["compile"], field.fastest_peer(f["seconds"])
-        pairs[name] = times["ours"], peer, times[peer]
+        if name in jobs.JOBS:
+            pairs[name] = times["ours"], peer, times[peer]
         rows.append(
             [
                 name,
@@ -49,7 +50,7 @@ def _field(folder):
                 f"**{times[peer] / times['ours']:.1f}×** {peer}",
                 f"{f['ours']['solved']:.2%}",
                 f"{f['ours']['evaluations']:.1f}",
-                f"{f['objective']:.0%}" if "objective" in f else "",
+                f"{f['limit']:.1f}×" if "limit" in f else "",
                 f"{times[peer] / times['minimize']:.1f}×" if "minimize" in times else "",
                 *(
                     f"{times[part] / times['ours']:.2f}×" if part in times else ""
@@ -60,7 +61,7 @@ def _field(folder):
         )
     if pairs:
         plots.speed(pairs, folder / "speed.png")
-    header = "Job|Ours|Gain|Solved|Evaluations|Objective's share|Gain by `minimize`|In lanes"
+    header = "Job|Ours|Gain|Solved|Evaluations|Over the limit|Gain by `minimize`|In lanes"
     return _table("Batches from the field", f"{header}|`stderr`|Gradient|Compile / jaxopt", rows)
 
 
