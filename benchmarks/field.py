@@ -95,7 +95,7 @@ def nlsq(job):
     jax.config.update("jax_enable_compilation_cache", False)
     fitter, (_, start, data, *box) = CurveFit(), job.work
     model = lambda points, *p: job.model(points, jnp.stack(p))
-    fit = lambda y: fitter.curve_fit(model, job.points, y, start, bounds=box)[0]
+    fit = lambda y: fitter.curve_fit(model, job.points, y, start, bounds=box).x
     first, *later = (seconds(lambda y=y: fit(y))[0] for y in data[:_LOOPED])
     return first, float(np.median(later))
 
