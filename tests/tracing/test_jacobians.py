@@ -105,3 +105,56 @@ def test_the_columns_have_derivatives_where_a_factor_is_zero():
     p = np.array([0.0, 0.5])
     found = jax.jit(jax.jacrev(columns(model)))(p)
     np.testing.assert_allclose(found, np.moveaxis(jax.jit(jax.hessian(model))(p), 0, 1))
+
+
+# Each takes two square arrays, whose axes are easily confused, and gives one.
+MOVES = [
+    lambda a, b: a * b,
+    lambda a, b: jnp.sin(a) - b.T,
+    lambda a, b: a / (2 + jnp.cos(b[0])),
+    lambda a, b: a + b[:, 1:2] * b[2, 3],
+    lambda a, b: jnp.tanh(a @ b),
+    lambda a, b: jnp.einsum("ij,ik->ji", a, b),
+    lambda a, b: jnp.einsum("ij,j,k->ik", a, b[1], b[:, 0]),
+    lambda a, b: jnp.where(a > b, a, 0.5 * b),
+    lambda a, b: a * b.sum(0) + b.mean(1, keepdims=True),
+    lambda a, b: jnp.concatenate([a[:1], b[1:]]),
+    lambda a, b: jnp.hstack([a[:, ::2], b[:, :0:-2]]),
+    lambda a, b: jnp.stack([a[0], b[:, 1], a[2] * b[2], a.sum(1)], 1),
+    lambda a, b: a.reshape(2, 2, 4).transpose(1, 0, 2).reshape(4, 4) + b,
+    lambda a, b: a.reshape(8, 2).T.reshape(4, 4) * b,
+    lambda a, b: a[np.array([2, 0, 0, 3])] + b[:, np.array([1, 1, 3, 0])],
+    lambda a, b: jnp.take_along_axis(a, np.eye(4, dtype=int), 1) + jnp.diagonal(b),
+    lambda a, b: a.at[1].set(b[:, 2]).at[:, np.array([0, 0])].add(b[:, :2]),
+    lambda a, b: jnp.cumsum(a, 0) + jnp.roll(b, 1, 1),
+    lambda a, b: jnp.pad(a[1:], ((1, 0), (0, 0))) + jnp.flip(b, 0),
+    lambda a, b: jnp.tile(a[:2], (2, 1)) * jnp.repeat(b[:, :2], 2, 1),
+    lambda a, b: jnp.vstack(jnp.split(a, 2)[::-1]) + jnp.stack(jnp.unstack(b, axis=1)),
+    lambda a, b: jax.lax.dynamic_update_slice(a, jax.lax.dynamic_slice(b, (1, 0), (2, 4)), (2, 0)),
+    lambda a, b: jnp.abs(jnp.exp(1j * a) + 3 + b * 1j) + jnp.max(b, 0),
+    lambda a, b: jnp.sort(a + np.arange(4) / 7, 1) + jnp.outer(b[0], b[:, 1]),
+    lambda a, b: jnp.fft.fft(a).real * b,
+]
+ENDS = [
+    jnp.ravel,
+    lambda a: a.sum(0),
+    lambda a: a.T.ravel(),
+    lambda a: jnp.concatenate([a[0], a[:, 1], a.sum()[None]]),
+]
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_any_model_gets_the_columns_of_forward_mode(seed, monkeypatch):
+    monkeypatch.setattr(structure, "elements", lambda _: 0)  # so that the reverse pass goes on
+
+    def model(p):
+        rng = np.random.default_rng(seed)
+        data = rng.normal(size=(4, 4))
+        arrays = [data * p[0], data + p[:4], jnp.outer(p[2:], data[0]), jnp.full((4, 4), p[5])]
+        for _ in range(rng.integers(1, 6)):
+            move, other = MOVES[rng.integers(len(MOVES))], arrays[rng.integers(len(arrays))]
+            arrays.append(move(*(arrays[-1], other)[:: rng.choice([-1, 1])]))
+        return ENDS[rng.integers(len(ENDS))](arrays[-1])
+
+    found, wanted = jax.jit(lambda p: (columns(model)(p), jax.jacfwd(model)(p)))(P)
+    np.testing.assert_allclose(found.T, wanted, atol=1e-12)
