@@ -22,6 +22,8 @@ from boxopt_jax._tracing import kernel
 
 DENSE_LIMIT = 200  # unknowns; above it no matrix is formed
 _RESIDUAL = (1e-6, 1e-2)  # the largest that passes, over the right side; in double and single
+_DOUBLE = 1e-10  # an eps between those of the two precisions
+_TOLERANCE = 0.75  # of MINRES, as a power of eps: well below what passes, and above rounding
 _REFINEMENTS = 3  # each removes most of the error that the shift causes
 _PASSES = 12  # of refinement by the objective's own products, at a gain of a half or more in each
 _SCALING_PROBES = 8  # they give the size of a row to within about a quarter
@@ -66,7 +68,7 @@ def solve_free(
         rhs = rhs / size
         solution, left = system.inverse(rhs)
         residual, whole = system.norms(jnp.stack([left, rhs]))
-        solved = residual <= _RESIDUAL[eps > 1e-10] * whole
+        solved = residual <= _RESIDUAL[eps > _DOUBLE] * whole
         return jnp.where(solved, size * system.scale * solution, jnp.nan)
 
     def form() -> Array:
@@ -77,7 +79,7 @@ def solve_free(
         solve = functools.partial(checked, _dense(matrix, _restricted(frozen, free), free, eps))
     elif hint is None:
         own = _restricted(frozen, free)
-        solve = functools.partial(checked, _iterated(own, _by_rows(own, rhs), eps**0.75))
+        solve = functools.partial(checked, _iterated(own, _by_rows(own, rhs), eps**_TOLERANCE))
     else:
         closed, like = jax.make_jaxpr(frozen)(rhs), jax.ShapeDtypeStruct(rhs.shape, rhs.dtype)
 
@@ -121,7 +123,7 @@ def _dense(matrix: Array, product: Product, free: Array, eps: float) -> _Solver:
         return dense.solve_in_turn(factor, (matrix, free, scale), rhs)
 
     def inverse(rhs: Array) -> tuple[Array, Array]:
-        allowed = _RESIDUAL[eps > 1e-10] * jnp.linalg.norm(rhs)
+        allowed = _RESIDUAL[eps > _DOUBLE] * jnp.linalg.norm(rhs)
 
         def unfinished(state: tuple[Array, Array, Array]) -> Array:
             return (jnp.linalg.norm(state[1]) > allowed) & (state[2] < _PASSES)
@@ -193,5 +195,5 @@ def _sparse(whole: Product, free: Array, hint: Hint, like: Any, eps: float) -> _
 
     either = functools.partial(lax.cond, factor.definite, _restricted(by_structure, free))
     # With the band's own factor the residual is the error itself, and less would be rounding.
-    rtol = jnp.where(factor.definite & ~band.on_grid & (padding == 0), eps**0.5, eps**0.75)
+    rtol = jnp.where(factor.definite & ~band.on_grid & (padding == 0), eps**0.5, eps**_TOLERANCE)
     return _iterated(product, functools.partial(either, _by_rows(product, like)), rtol)

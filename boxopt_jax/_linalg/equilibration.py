@@ -8,6 +8,7 @@ from jax import Array, lax
 from boxopt_jax._core.trees import largest, scrambled
 
 PROBES = 13  # a prime, so that the rows of a grid seldom share a probe with their neighbours
+_LEAST = 0.25  # a scale, as a power of the least float: the square of a preconditioner is one too
 _EVEN = 8.0  # rows within this factor of each other are left as they are
 
 
@@ -32,5 +33,5 @@ def equilibrate(
     scaled = scale * lax.rsqrt(
         jnp.where(known, jnp.maximum(norms / top, jnp.finfo(top.dtype).eps), 1)
     )
-    scaled = jnp.maximum(scaled / largest(scaled), jnp.finfo(top.dtype).tiny ** 0.25)
+    scaled = jnp.maximum(scaled / largest(scaled), jnp.finfo(top.dtype).tiny ** _LEAST)
     return jnp.where(uneven, scaled, scale)

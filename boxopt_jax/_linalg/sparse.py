@@ -106,6 +106,7 @@ class Sparse(NamedTuple):
         added, limit = self.added(free, shift), jnp.where(self.band.on_grid, _MOST[1], _MOST[0])
         workspace, most = self.factored(added), jnp.minimum(limit, allowed)
         precondition = self.preconditioner(workspace.factor, added)
+        definite = workspace.factor.definite
 
         def advance(state: _Iterate) -> _Iterate:
             descent, energy = precondition(rhs - state.image - added * state.solution)
@@ -126,11 +127,7 @@ class Sparse(NamedTuple):
                 products=state.products + 1,
             )
 
-        zeros, one, definite = (
-            jnp.zeros_like(rhs),
-            jnp.ones((), rhs.dtype),
-            workspace.factor.definite,
-        )
+        zeros, one = jnp.zeros_like(rhs), jnp.ones((), rhs.dtype)
         first = _Iterate(zeros, zeros, zeros, one, one, 0 * one, definite, definite, jnp.int32(0))
         last = lax.while_loop(
             lambda s: s.unsolved & s.definite & (s.products < most), advance, first

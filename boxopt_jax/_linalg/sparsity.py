@@ -144,6 +144,7 @@ def look(product: Product, shapes: Shapes, dtype: np.dtype) -> Pattern:
     widths = jnp.where((whole.min() <= min(NARROW, most)) | (strong == 0), whole, strong)
     best = jnp.argmin(widths)
     width = widths[best]
+    # It may about double twice, since the sample can miss entries.
     widest = jnp.where(width == whole[best], jnp.minimum(4 * width + 8, most), width)
     order = jnp.asarray(parts)[best], jnp.asarray(folded)[best]
     position = _position(indices, size, aligned, *order)

@@ -36,6 +36,7 @@ _PERTURBATION, _PERTURBATIONS = 1e-2, 3  # its size in units of x, and the most 
 _RIDGE = 10  # accurate steps in a row on a concave model show a ridge with no slope across it
 _FORCING = 1e-3  # the share of the residual that conjugate gradients leave while all goes well
 _TIGHTENING = 0.1  # its factor for each step that gained nothing
+_LEAST_STEP = (4, 1)  # a trial's evaluation, after a round of three products unless W is formed
 
 
 class Memory(NamedTuple):
@@ -68,7 +69,7 @@ class Iteration(Stage):
     monotone: ClassVar[bool] = False
 
     def least_cost(self, problem: Problem) -> int:
-        return derivatives.cost(problem, self.forms_hessian) + (1 if self.forms_hessian else 4)
+        return derivatives.cost(problem, self.forms_hessian) + _LEAST_STEP[self.forms_hessian]
 
     def init(self, problem: Problem, run: Run) -> Memory:
         assert run.dual is not None

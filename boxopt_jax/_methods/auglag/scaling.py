@@ -13,6 +13,8 @@ from boxopt_jax._methods.auglag.derivatives import Derivatives
 _VANISHED = 1e-3  # a variable keeps this share of the largest size that it has had
 _FLAT_ROW = 0.1  # a constraint with little slope takes this share of its value as its scale
 _NEARLY_MET = 1e-3  # the violation, over its scale, below which a constraint's scale may grow
+_LEAST_OBJECTIVE = 0.75  # a power of the least float, which leaves room for shares of that scale
+_LEAST_ROW = -0.4  # a power of the largest float, so that the scale of f over a row's² is finite
 _SLACK = 3  # a scale is kept while it is within this factor, so that the merit function stays
 
 
@@ -59,7 +61,8 @@ class Scales(NamedTuple):
         kept = change_over(_VANISHED * reach)
         kept = jnp.where(jnp.abs(x) < _VANISHED * reach, jnp.minimum(kept, self.kept), kept)
         objective = largest(jnp.maximum(change_over(jnp.maximum(jnp.abs(x), newton)), kept))
-        objective = _follow(self.objective, objective, float(jnp.finfo(x.dtype).tiny) ** 0.75)
+        limits = jnp.finfo(x.dtype)
+        objective = _follow(self.objective, objective, float(limits.tiny) ** _LEAST_OBJECTIVE)
         objective = jnp.where(objective > 0, objective, 1)
         unit = jnp.minimum(unit, jnp.sqrt(objective) / jnp.sqrt(at.curvature))
         if at.couplings is not None:  # one sweep of Ruiz's scaling, which only a saddle needs
@@ -67,7 +70,7 @@ class Scales(NamedTuple):
             unit /= jnp.sqrt(jnp.where(coupled < jnp.inf, jnp.maximum(coupled, 1), 1))
 
         rows = jnp.maximum(at.jacobian.row_norms(unit), _FLAT_ROW * jnp.abs(values))
-        rows = _follow(self.rows, rows, jnp.sqrt(objective) * float(jnp.finfo(x.dtype).max) ** -0.4)
+        rows = _follow(self.rows, rows, jnp.sqrt(objective) * float(limits.max) ** _LEAST_ROW)
         # If a violated constraint could grow its scale, x would escape it by running away.
         held = (self.rows > 0) & (jnp.abs(violations(problem, values)) > _NEARLY_MET * self.rows)
         rows = jnp.where(held, jnp.minimum(rows, self.rows), rows)

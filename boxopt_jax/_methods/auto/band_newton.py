@@ -9,7 +9,7 @@ Distant parts of such a problem have little to do with each other, so each varia
 its own, which follows the model's error in its neighbourhood.
 
 A sum of squares takes the band of the Gauss-Newton matrix while that makes fast progress (Fletcher
-and Xu, 1987), and where its Hessian is indefinite.
+and Xu, 1987), and where its Hessian is concave on most variables.
 """
 
 import dataclasses
@@ -28,6 +28,7 @@ from boxopt_jax._linalg.dense import one_by_one
 from boxopt_jax._linalg.operators import Product
 from boxopt_jax._linalg.sparse import Sparse, Workspace
 from boxopt_jax._linalg.sparsity import Pattern
+from boxopt_jax._methods.auto.model import NEEDLESS, TO_BOUNDARY
 from boxopt_jax._methods.auto.truncated_newton import line_search
 from boxopt_jax._numerics.searches.backtracking import Search
 from boxopt_jax._numerics.searches.progress import Records
@@ -40,13 +41,12 @@ _OPERATIONS = 200  # multiplications of a factorisation that count as much as a 
 _ON_GRID = 40  # the products of an iteration with the levels of a grid, at the least
 _EVALUATION = 3  # products that take as long as an evaluation with its step of L-BFGS, at the least
 _CREDIT = 250  # a price that the last stage pays at once, since it seldom ends for much less
+_LEAST_STEP = 3  # beside the band: a product for the solve, one for its image, and an evaluation
 _PATIENCE = 3  # iterations that set no record
 _ACCURATE = 0.02  # a model is trusted if it missed the reduction by less than this share
 _DAMPING = 4  # the factor by which it moves; it falls by the cube after a trusted step
 _FIRST_DAMPING = 1.0  # of a fit: it halves the first step. With none, one peak in thirty is lost
-_NEEDLESS = 1e-3  # a damping below this share of the stiffness only delays the end
 _MISSED = 0.5  # a curvature above the model's by this share halves the gain of its Newton step
-_TO_BOUNDARY = 0.9  # the share of the way to a bound that a fit's damped step may go, as in `model`
 _WIDESPREAD = 0.5  # a Hessian that is concave on more of the variables gives way to Gauss-Newton
 _GROWTH = 10  # of the step where the Hessian is indefinite, so that the shift sets no length
 _FAST = 0.2  # the share of f that a fast step removes, as in Fletcher and Xu
@@ -194,9 +194,10 @@ class WithBand(Stage[Both]):
 
     def init(self, problem: Problem, run: Run) -> Both:
         start = band_quadratic.Start.cold(problem.size, problem.dtype)
+        first = (_is_fit(problem) & (run.nit == 0)).astype(problem.dtype) * _FIRST_DAMPING
         guess = Guess(
             pattern=Pattern.unknown(problem.size),
-            start=start._replace(damping=start.damping + _is_fit(problem) * _FIRST_DAMPING),
+            start=start._replace(damping=start.damping + first),
             scale=jnp.zeros_like(run.point.x),
             radius=jnp.asarray(jnp.inf, problem.dtype),
             trusted=jnp.asarray(problem.objective.is_quadratic),
@@ -240,7 +241,7 @@ def _is_worth(problem: Problem, pattern: Pattern, counts: Counts) -> Array:
     paid = _price(problem, pattern) <= _work(counts) + _CREDIT
     grid = _grid(problem)
     cost = jnp.where(pattern.on_grid, multilevel.cost(grid), pattern.cost) if grid else pattern.cost
-    return paid & (pattern.width >= 0) & problem.affords(counts, cost + 3)
+    return paid & (pattern.width >= 0) & problem.affords(counts, cost + _LEAST_STEP)
 
 
 def _step(problem: Problem, run: Run, guess: Guess) -> tuple[Run, Guess]:
@@ -271,7 +272,7 @@ def _learn(problem: Problem, here: Point, proposal: _Proposal, found: Search) ->
     # The shift that would have shortened the step as the search did.
     shortening = jnp.nan_to_num(solution.stiffness * (1 / found.length - 1), posinf=0)
     lower = start.damping / jnp.where(trusted, _DAMPING**3, _DAMPING)
-    lower = jnp.where(lower < _NEEDLESS * solution.stiffness, 0, lower)
+    lower = jnp.where(lower < NEEDLESS * solution.stiffness, 0, lower)
     higher = jnp.maximum(_DAMPING * start.shift, shortening)
     left = guess.gauss_newton
     leaves_hessian = (left == 0) & (solution.concave > _WIDESPREAD) & _has_squares(problem)
@@ -389,7 +390,7 @@ def _model(
     side = (x >= upper).astype(sides.dtype) - (x <= lower)
     sides = jnp.where(side == 0, sides, jnp.where(side * gradient <= noise, side, 0))
     # A height that reaches zero leaves its peak's other variables without a slope.
-    reach = jnp.where(is_damped & _is_fit(problem), _TO_BOUNDARY, 1).astype(x.dtype)
+    reach = jnp.where(is_damped & _is_fit(problem), TO_BOUNDARY, 1).astype(x.dtype)
     room = FlatBox(reach * (lower - x), reach * (upper - x))
     system = Sparse(product, scale, band, Workspace.of(band))
     model = band_quadratic.Model(system, gradient, room, noise, guess.trusted)

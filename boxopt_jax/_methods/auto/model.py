@@ -23,12 +23,12 @@ _JUMP = -1e3  # a ratio below this is no error of the model, but a wall or a pol
 _LEAST_DAMPING = 4  # rounding errors of the diagonal: it only makes a singular matrix regular
 _IDLE = 16  # rounding errors of f, which is what a sum of terms that cancel may leave
 _GROWTH = 4.0  # of a step after a good one, as a trust region would double or quadruple
-_TO_BOUNDARY = 0.9  # the share of the way to a bound that an interior step may go
+TO_BOUNDARY = 0.9  # the share of the way to a bound that an interior step may go
 _SHORTEST = 0.2  # the least share of a rejected step to try next; less would waste good steps
 _AFTER_POOR = 2 / 3  # the share of a poor but accepted step to try next
 _MINOR = 0.1  # a damping below this share of the stiffness hardly shortens the step,
 _FAST_EASING = 30.0  # and goes by this factor, so that convergence soon is quadratic
-_NEEDLESS = 1e-3  # below this share it only delays the end, unless the matrix is a Hessian
+NEEDLESS = 1e-3  # below this share it only delays the end, unless the matrix is a Hessian
 
 
 class Step(NamedTuple):
@@ -138,8 +138,8 @@ class Model(NamedTuple):
 
 
 def _room(setting: Setting, x: Array, distance: Array, interior: Array) -> Array:
-    rounds_onto_bound = (1 - _TO_BOUNDARY) * distance <= setting.eps * jnp.abs(x)
-    return jnp.where(interior, jnp.where(rounds_onto_bound, 0, _TO_BOUNDARY * distance), distance)
+    rounds_onto_bound = (1 - TO_BOUNDARY) * distance <= setting.eps * jnp.abs(x)
+    return jnp.where(interior, jnp.where(rounds_onto_bound, 0, TO_BOUNDARY * distance), distance)
 
 
 class Trial(NamedTuple):
@@ -182,5 +182,5 @@ def updated_damping(step: Step, trial: Trial, rejections: Array, exact: Array) -
     raised = step.damping + (1 / share - 1) * step.stiffness
     easing = jnp.where(step.is_shaped_by_damping, _GROWTH, _FAST_EASING)
     eased = step.damping / jnp.where(trial.ratio > GOOD, easing, 1)
-    eased = jnp.where(~exact & (eased < _NEEDLESS * step.stiffness), 0, eased)
+    eased = jnp.where(~exact & (eased < NEEDLESS * step.stiffness), 0, eased)
     return jnp.where(trial.ratio > POOR, eased, raised)

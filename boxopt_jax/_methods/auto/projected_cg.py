@@ -21,6 +21,7 @@ from boxopt_jax._linalg.equilibration import PROBES, equilibrate
 from boxopt_jax._numerics.searches.progress import Records, decrease
 
 _SWEEP = 60  # products between two evaluations
+_LEAST_COST = 3  # the two products of a projected step, and the evaluation that checks the sweep
 _PATIENCE = 5  # sweeps that set no record
 _MARGIN = 0.9  # of `tol`, since the updated gradient drifts from the true one
 _GROWTH = 4.0  # of the step, along a direction of no positive curvature
@@ -57,7 +58,7 @@ class ProjectedCG(Stage[Momentum]):
     concludes = False
 
     def least_cost(self, problem: Problem) -> int:
-        return 3
+        return _LEAST_COST
 
     def init(self, problem: Problem, run: Run) -> Momentum:
         x, zero = run.point.x, jnp.zeros((), problem.dtype)
@@ -70,7 +71,9 @@ class ProjectedCG(Stage[Momentum]):
         here, product = run.point, problem.curvature(run.point)
         # A problem that one sweep solves never pays for a scaling; others refine it less and less.
         due = (
-            (run.nit > 0) & (run.nit & (run.nit - 1) == 0) & problem.affords(run.counts, PROBES + 3)
+            (run.nit > 0)
+            & (run.nit & (run.nit - 1) == 0)
+            & problem.affords(run.counts, PROBES + _LEAST_COST)
         )
         due &= (run.nit == 1) | jnp.any(memory.scale != 1)
         scale = equilibrate(product, memory.scale, problem.box.lower < problem.box.upper, due)
@@ -135,7 +138,7 @@ def _sweep(
         descent, energy, overlap, unmet = descend(x, gradient, state.gradient)
         counts = state.counts.add(products=1 + clipped)
         unfinished = (unmet > 0) & (energy > problem.eps**2 * first_energy) & (curvature > 0)
-        unfinished &= (counts.nhev < limit) & problem.affords(counts, 3)
+        unfinished &= (counts.nhev < limit) & problem.affords(counts, _LEAST_COST)
         weight = jnp.where(curvature > 0, jnp.maximum((energy - overlap) / state.energy, 0), 0)
         return _Sweep(x, gradient, descent, energy, direction, weight, length, counts, unfinished)
 
@@ -150,6 +153,6 @@ def _sweep(
         memory.weight,
         memory.length,
         run.counts,
-        problem.affords(run.counts, 3),
+        problem.affords(run.counts, _LEAST_COST),
     )
     return lax.while_loop(lambda state: state.unfinished, advance, first)
