@@ -142,6 +142,9 @@ class Iteration(Stage):
         run = _advance(problem, run, found, memory.restoring)
 
         agreement = damping.assess(problem, model, solution, found, tested.negligible)
+        # A subproblem without a minimum is never solved, yet only new multipliers make it feasible.
+        has_fled = problem.eps * largest(run.point.x) > largest(problem.box.unit(memory.start))
+        agreement = agreement._replace(remaining=jnp.where(has_fled, 0, agreement.remaining))
         outer = memory.outer.following(
             problem,
             model,
