@@ -102,7 +102,8 @@ def test_infeasible_means_a_stationary_point_of_the_violation(dtype, name):
 @pytest.mark.parametrize("name", UNBOUNDED)
 def test_an_unbounded_problem_says_so(dtype, name):
     result = solve(name, dtype)
-    assert result.status == bx.Status.UNBOUNDED and float(np.abs(result.x).max()) < 1e60  # no overflow
+    assert result.status == bx.Status.UNBOUNDED
+    assert float(np.abs(result.x).max()) < 1e60  # no overflow
 
 
 def test_a_run_that_cannot_go_on_is_not_called_infeasible(dtype):
