@@ -17,9 +17,7 @@ _MOST = 16  # coefficients, up to which JAX has XLA write the loop out anyway
 
 def written_out(jaxpr: Any) -> Any:
     """The same computation. Without such a polynomial, the same object."""
-    if not any(map(_is_short, structure.equations(jaxpr))):
-        return jaxpr
-    return structure.rewrite(jaxpr, _change)
+    return structure.rewrite_where(jaxpr, _is_short, _change)
 
 
 def _is_short(eqn: Any) -> bool:
@@ -32,8 +30,6 @@ def _is_short(eqn: Any) -> bool:
 
 
 def _change(eqn: Any) -> Any:
-    if not _is_short(eqn):
-        return eqn
     with eqn.ctx.manager:
         return structure.replace(eqn, functools.partial(_horner, eqn.outvars[0].aval.dtype))
 

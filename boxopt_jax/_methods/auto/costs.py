@@ -20,9 +20,7 @@ _BFGS_SAVES = 1.5
 # on problems that are well conditioned. On others it is worth far more.
 _GAUSS_NEWTON_SAVES = 4
 _OVERDETERMINED = 2  # residuals for each variable, from which a sum of squares counts as a fit
-_LONG = (
-    20  # and from which JᵀJ can stand for the Hessian, which it misses by about √(n / residuals)
-)
+_LONG = 20  # and from which JᵀJ stands for the Hessian, which it misses by about √(n / residuals)
 
 
 def affords_bfgs(objective: Objective) -> bool:
