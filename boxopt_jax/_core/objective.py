@@ -108,7 +108,7 @@ class Objective:
 
     @property
     def is_likelihood(self) -> bool:
-        """Whether the residuals are the logarithms of densities, whose squares f does not hold."""
+        """Whether the residuals belong to a likelihood, and so f does not hold their squares."""
         recognised = None if self.shows_squares else self._recognised
         return recognised is not None and recognised.is_likelihood
 

@@ -5,8 +5,10 @@ a residual. The slopes and the weights then come from differentiating that last 
 
 In −Σ ln dᵢ the logarithms take the place of residuals. The Gauss-Newton matrix is then the outer
 product of the scores, which stands in for the Hessian (Berndt, Hall, Hall and Hausman, 1974).
+In Poisson's Σ (μᵢ − yᵢ ln μᵢ) the expected counts do.
 """
 
+import collections
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -74,35 +76,42 @@ class _Tail:
                 return False
         return self._is_cut()
 
-    def collect_events(self, value: Any, events: int) -> bool:
-        """The same for −Σ ln dᵢ over so many events or more, plus a few other terms.
+    def collect_logarithms(self, jaxpr: Any) -> bool:
+        """The same for −Σ ln dᵢ over many events, or Σ (μᵢ − yᵢ ln μᵢ), plus a few other terms.
 
         Those get no weight unless they are squares. That suits an extended likelihood's integral,
         whose curvature cancels what the scores leave out. It does not suit its logarithm.
         """
-        waiting = [(value, False)]
-        seen = set(waiting)
-        while waiting:
-            term, is_negative = waiting.pop()
-            eqn, is_many = self.makers[term], term.aval.size >= events
+        x, signs = jaxpr.invars[0], collections.defaultdict(set, {jaxpr.outvars[0]: {1}})
+        logarithms: dict[Any, Any] = {}  # each by its operand
+        for eqn in reversed(jaxpr.eqns):
+            term, found = eqn.outvars[0], set().union(*(signs[v] for v in eqn.outvars))
+            if not found or (term in logarithms and len(eqn.outvars) == 1):
+                continue
             if term.aval.dtype.kind != "f":
                 return False
-            if eqn is not None and self._is_linear(eqn):
+            if self._is_linear(eqn):
                 self.members[id(eqn)] = eqn
-                operands = [(a, is_negative != _negates(eqn, a)) for a in self.varying(eqn)]
-                waiting += [operand for operand in operands if operand not in seen]
-                seen.update(operands)
-            elif eqn is not None and _is_logarithm(eqn):
-                if not (is_many and is_negative):
+                for atom in self.varying(eqn):
+                    signs[atom] |= {sign * _sign(eqn, atom) for sign in found}
+            elif _is_logarithm(eqn):
+                if found != {-1} or logarithms.setdefault(self.varying(eqn)[-1], eqn) is not eqn:
                     return False
-                self.residuals[term] = True
-            elif is_many:
+            elif term.aval.size > x.aval.size or len(eqn.outvars) > 1:
                 return False
-            elif eqn is not None and (residual := self._squared(eqn)) is not None:
+            elif (residual := self._squared(eqn)) is not None:
                 self.members[id(eqn)], self.residuals[residual] = eqn, False
             else:
                 self.residuals[term] = False
-        return any(self.residuals.values()) and self._is_cut()
+        for operand, eqn in logarithms.items():
+            if signs[operand] and len(self.varying(eqn)) == 1:  # an expected count
+                self.members[id(eqn)], self.residuals[operand] = eqn, False
+            elif not signs[operand] and eqn.outvars[0].aval.size >= _EVENTS * x.aval.size:
+                self.residuals[eqn.outvars[0]] = True
+            else:
+                return False
+        self.residuals |= dict.fromkeys([x] if signs[x] else [], False)
+        return bool(logarithms) and self._is_cut()
 
     def _is_cut(self) -> bool:
         """Whether the residuals part the tail from all else."""
@@ -147,15 +156,16 @@ def _is_logarithm(eqn: Any) -> bool:
     name = eqn.primitive.name
     if name == "custom_jvp_call":
         name = eqn.params["call_jaxpr"].jaxpr.debug_info.func_name
-    return name == "log" or "logaddexp" in name or "logsumexp" in name
+    return name in ("log", "xlogy") or "logaddexp" in name or "logsumexp" in name
 
 
-def _negates(eqn: Any, operand: Any) -> bool:
-    """Whether a linear equation visibly does. In an eager call a number shows no sign."""
+def _sign(eqn: Any, operand: Any) -> int:
+    """That with which an operand enters a linear equation. In an eager call no number shows one."""
     name = eqn.primitive.name
     if name in ("div", "mul"):
-        return any(isinstance(a, core.Literal) and bool(np.all(a.val < 0)) for a in eqn.invars)
-    return name == "neg" or (name == "sub" and operand is eqn.invars[1])
+        numbers = (atom.val for atom in eqn.invars if isinstance(atom, core.Literal))
+        return -1 if any(np.all(number < 0) for number in numbers) else 1
+    return -1 if name == "neg" or (name == "sub" and operand is eqn.invars[1]) else 1
 
 
 def _is_real_abs(eqn: Any) -> bool:
@@ -180,10 +190,9 @@ def recognise(closed: Any) -> Sum | None:
     value = jaxpr.outvars[0]
     if jaxpr.effects or isinstance(value, core.Literal) or value not in tail.makers:
         return None
-    if not tail.collect(value):
-        tail = _Tail(jaxpr)
-        if not tail.collect_events(value, _EVENTS * jaxpr.invars[0].aval.size):
-            return None
+    is_likelihood = not tail.collect(value)
+    if is_likelihood and not (tail := _Tail(jaxpr)).collect_logarithms(jaxpr):
+        return None
     eqns = [tail.members[id(eqn)] for eqn in jaxpr.eqns if id(eqn) in tail.members]
     read = (atom for eqn in eqns for atom in eqn.invars if isinstance(atom, core.Var))
     cut = [*tail.residuals, *dict.fromkeys(atom for atom in read if atom not in tail.makers)]
@@ -203,4 +212,4 @@ def recognise(closed: Any) -> Sum | None:
         vectors = [jnp.concatenate(list(map(jnp.ravel, part))) for part in parts]
         return outputs[len(cut)], outputs[len(cut) + 1 :], vectors
 
-    return Sum(evaluate, any(tail.residuals.values()))
+    return Sum(evaluate, is_likelihood)

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from jax.scipy import stats
 
 from boxopt_jax._methods.auto import curvature
 from tests.flat_problems import flat_problem
@@ -101,9 +102,26 @@ def test_a_likelihood_gives_the_outer_product_of_its_scores(name):
     [
         lambda x: jnp.sum(jnp.log(density(x))),
         lambda x: -jnp.sum(jnp.log(density(x)[:50])),
-        lambda x: jnp.sum(density(x) - jnp.log(density(x))),
+        lambda x: jnp.sum(jnp.sin(density(x)) - jnp.log(density(x))),
         lambda x: 120 * jnp.log(x[0]) - jnp.sum(jnp.log(density(x))),
     ],
 )
 def test_the_scores_are_not_taken_where_they_miss_the_hessian(fun):
     assert flat_problem(fun, X)[0].objective.residual_count == 0
+
+
+@pytest.mark.parametrize(
+    "cost",
+    [
+        lambda counts, mean: jnp.sum(mean - counts * jnp.log(mean)),
+        lambda counts, mean: mean.sum() - counts @ jnp.log(mean),
+        lambda counts, mean: -stats.poisson.logpmf(counts, mean).sum(),
+    ],
+)
+def test_counts_give_the_gauss_newton_matrix_of_their_means(cost):
+    counts = np.array([5.0, 3, 4, 0, 2, 1, 0])
+    problem, point, _ = flat_problem(lambda x: cost(counts, r(x) + 2), X)
+    found, matrix, _ = jax.jit(curvature.gauss_newton)(problem, point)
+    jacobian = np.column_stack([np.exp(-X[1] * T), -X[0] * T * np.exp(-X[1] * T)])
+    np.testing.assert_allclose(matrix, jacobian.T * (counts / (r(X) + 2) ** 2) @ jacobian)
+    np.testing.assert_allclose(found.gradient, point.gradient, rtol=1e-12)
