@@ -167,7 +167,7 @@ def describe(name, figures):
     fastest = fastest_peer(times)
     for label in filter(figures.__contains__, ("ours", "minimize")):
         own = figures[label]
-        line = f"{name:10}{label:10}{1e6 * times[label]:9.2f} µs"
+        line = f"{name:22}{label:10}{1e6 * times[label]:9.2f} µs"
         line += f"  {times[fastest] / times[label]:6.1f}× {fastest}" if fastest else ""
         line += f"  solved {own['solved']:.2%}  evaluations {own['evaluations']:.1f}"
         line += f"  worse {own['worse']:.0%}" if fastest else ""
@@ -175,14 +175,14 @@ def describe(name, figures):
         line += f" = {compiles[label] / compiles['jaxopt']:.2f} jaxopt" if "jaxopt" in times else ""
         yield line
     for label in filter(times.__contains__, ("lanes", "stderr", "gradient", "batch", *PEERS)):
-        line = f"{name:10}{label:10}{1e6 * times[label]:9.2f} µs"
+        line = f"{name:22}{label:10}{1e6 * times[label]:9.2f} µs"
         line += f"  {times[label] / times['ours']:6.2f} times ours"
         yield line + (f"  compile {compiles[label]:.1f} s" if label in compiles else "")
     if "limit" in figures:
-        yield f"{name:10}{figures['limit']:.2f} times the limit of ten evaluations with curvature"
+        yield f"{name:22}{figures['limit']:.2f} times the limit of ten evaluations with curvature"
     if "nlsq" in figures:
         first, later = figures["nlsq"]
-        yield f"{name:10}nlsq      {later / times['ours']:.0f} times ours  first fit {first:.1f} s"
+        yield f"{name:22}nlsq      {later / times['ours']:.0f} times ours  first fit {first:.1f} s"
 
 
 def main():

@@ -84,6 +84,7 @@ def every_operation(x: Array, matrix: Array) -> Any:
     smooth += [jnp.arctan, jnp.cos, jnp.cosh, lax.erf, lax.erfc, jnp.sin, jnp.sinh, jnp.tan]
     smooth += [jnp.square, jnp.abs, jnp.floor, jnp.sign, jnp.negative, jnp.cumsum, jnp.flip]
     smooth += [jnp.sqrt, jnp.tanh, jax.nn.relu, lax.stop_gradient, lax.optimization_barrier]
+    smooth += [jnp.ceil, jnp.round, lax.round]
     y = sum(f(x) for f in smooth) + jnp.arctan2(x, 2.0) + x**x - x**3 / (1 + x) + jnp.copy(x)
     y += jax.grad(lambda x: jnp.sum(x * jnp.sin(x)))(x) + jnp.diagonal(jnp.outer(x, x))
     tests = (x > 0.2) & (x < 0.9) | ~(x >= 0.5) ^ (x <= 0.7) | (x == 1) & (x != 2) & jnp.isfinite(x)

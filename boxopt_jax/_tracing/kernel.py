@@ -34,8 +34,8 @@ PRIMITIVES = _COSTLY | {
     "reduce_min", "reduce_or", "reduce_sum",
     "and", "eq", "ge", "gt", "is_finite", "le", "lt", "ne", "not", "or", "shift_right_logical",
     "xor",
-    "abs", "add", "add_any", "floor", "integer_pow", "max", "min", "mul", "neg", "rem", "sign",
-    "square", "sub",
+    "abs", "add", "add_any", "ceil", "floor", "integer_pow", "max", "min", "mul", "neg", "rem",
+    "round", "sign", "square", "sub",
     "atan", "atan2", "cos", "cosh", "erf", "erfc", "pow", "sin", "sinh", "tan",
 }  # fmt: skip
 
