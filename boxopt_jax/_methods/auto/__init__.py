@@ -6,7 +6,7 @@ from typing import ClassVar
 from boxopt_jax._core.problem import Problem
 from boxopt_jax._core.run import Method, Stage
 from boxopt_jax._methods.auto import costs
-from boxopt_jax._methods.auto.band_newton import UntilBand, WithBand
+from boxopt_jax._methods.auto.band_stages import UntilBand, WithBand
 from boxopt_jax._methods.auto.costs import DENSE_NEWTON
 from boxopt_jax._methods.auto.inverse_hessians import DenseInverse, LimitedInverse
 from boxopt_jax._methods.auto.newton import DampedNewton
