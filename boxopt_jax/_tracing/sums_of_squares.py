@@ -24,7 +24,9 @@ _SCALINGS = frozenset({"convert_element_type", "copy", "div", "mul", "neg"})
 _PRODUCTS = frozenset({"dot_general", "mul"})
 # Of a vector or a complex number, these are lengths, which hide the true residuals.
 _LENGTHS = frozenset({"abs", "sqrt"})
-_EVENTS = 50  # for each variable. The scores miss the Hessian by some multiple of √(n / events)
+# For each variable. The scores miss the Hessian by some multiple of √(n / events). With 54 on a
+# mixture of two normals, the slowest runs were as slow as BFGS, and needed the probe too.
+_EVENTS = 150
 
 
 class Sum(NamedTuple):

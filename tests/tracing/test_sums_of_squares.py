@@ -61,7 +61,7 @@ def test_anything_else_is_not_taken_for_one(fun):
     assert flat_problem(fun, X)[0].objective.residual_count == 0
 
 
-EVENTS = np.linspace(0.1, 5, 120)
+EVENTS = np.linspace(0.1, 5, 320)
 
 
 def logs(x):
@@ -75,7 +75,7 @@ def density(x):
 LIKELIHOODS = {  # each with the weights of the events, and the curvature of its other terms
     "plain": (lambda x: -jnp.sum(jnp.log(density(x))), 1, 0),
     "twice": (lambda x: -jnp.log(density(x)).sum() * 2, 2, 0),
-    "mean": (lambda x: jnp.mean(-jnp.log(density(x))), 1 / 120, 0),
+    "mean": (lambda x: jnp.mean(-jnp.log(density(x))), 1 / 320, 0),
     "weights": (lambda x: 3 - EVENTS @ jnp.log(density(x)), EVENTS, 0),
     "extended": (lambda x: x[0] + jnp.exp(x[1]) - jnp.sum(jnp.log(density(x))), 1, 0),
     "prior": (lambda x: jnp.sum((x - 1) ** 2) - jnp.sum(jnp.log(density(x))), 1, 2),
@@ -103,7 +103,7 @@ def test_a_likelihood_gives_the_outer_product_of_its_scores(name):
         lambda x: jnp.sum(jnp.log(density(x))),
         lambda x: -jnp.sum(jnp.log(density(x)[:50])),
         lambda x: jnp.sum(jnp.sin(density(x)) - jnp.log(density(x))),
-        lambda x: 120 * jnp.log(x[0]) - jnp.sum(jnp.log(density(x))),
+        lambda x: 320 * jnp.log(x[0]) - jnp.sum(jnp.log(density(x))),
     ],
 )
 def test_the_scores_are_not_taken_where_they_miss_the_hessian(fun):
