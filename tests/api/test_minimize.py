@@ -5,7 +5,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from flax import nnx
 
 import boxopt_jax as bx
 
@@ -59,6 +58,8 @@ def test_no_variables_at_all(x0):
 
 @pytest.mark.usefixtures("any_method")
 def test_equinox_and_flax_models():
+    # It uses JAX's internals, so a new JAX can break it. CI's run on JAX 0.10 always has it.
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)
     models = (eqx.nn.Linear(2, 1, key=jax.random.key(0)), nnx.Linear(2, 1, rngs=nnx.Rngs(0)))
     inputs = np.random.default_rng(0).normal(size=(20, 2))
     inputs -= inputs.mean(axis=0)
