@@ -28,6 +28,24 @@ def test_a_normal_sample_has_its_closed_forms():
     assert fit.propagate(lambda p: p["width"] ** 2)[1] == pytest.approx(spread**2 / 15**0.5)
 
 
+def test_its_limits_have_theirs_and_take_a_few_evaluations_each():
+    calls = []
+
+    def counted(p):
+        jax.debug.callback(lambda _: calls.append(None), p["mean"])
+        return normal(p, DRAWS)
+
+    fit = bx.maximum_likelihood(counted, START, bounds=POSITIVE, confidence=0.95)
+    lower, upper, level = fit.interval.lower, fit.interval.upper, 1.959963984540054**2 / 30
+    half = DRAWS.std() * np.expm1(level) ** 0.5
+    np.testing.assert_allclose(
+        np.array([lower["mean"], upper["mean"]]) - DRAWS.mean(), [-half, half], 1e-6
+    )
+    shares = np.array([lower["width"], upper["width"]]) ** 2 / DRAWS.var()
+    np.testing.assert_allclose(np.log(shares) + 1 / shares - 1, level, 1e-6)
+    assert len(calls) - fit.nfev <= 4 * 12
+
+
 def test_a_bound_does_not_shrink_the_errors():
     bounds, total = POSITIVE | {"mean": (1.0, None)}, lambda p, draws: normal(p, draws).sum()
     fit = bx.maximum_likelihood(total, START, (DRAWS,), bounds=bounds)

@@ -28,6 +28,8 @@ class Auto(Method):
 
     learns_curvature: bool = False
     """Begin with the quasi-Newton stage even on a quadratic, for a warm start to keep."""
+    starts_near: bool = False
+    """Leave that stage out where a Hessian is formed anyway, since the start is near the end."""
 
     def _stages(self, problem: Problem) -> tuple[Stage, ...]:
         stages = self._without_band(problem)
@@ -70,6 +72,8 @@ class Auto(Method):
                 is_precise=concludes and not objective.shows_squares,
             )
             return stage, stage
+        if self.starts_near and n <= DENSE_NEWTON:
+            return (dense,)
         if costs.affords_bfgs(objective):
             return QuasiNewton(DenseInverse(), _budget(_BFGS, n)), newton
         is_small, patience = n <= DENSE_NEWTON, min(2 * n, _QUADRATIC_STEPS)
