@@ -8,5 +8,7 @@ _RELEASE = jaxlib.version.__version_info__
 LAPACK_CAN_HANG = _RELEASE < (0, 12)
 # It unrolls a short innermost loop into scalar code, but vectorises an outer one.
 VECTORISES_OUTER_LOOPS = _RELEASE < (0, 12)
+# It calls a scalar logarithm for each element in double precision.
+LOGARITHM_IS_SCALAR = _RELEASE < (0, 12)
 # The tests have run the trial of `small_call` on these, which spares their users its wait.
 PASSED_KERNEL_TRIAL = _RELEASE <= (0, 12, 1)

@@ -27,7 +27,7 @@ from boxopt_jax._engine import loop, sharing
 from boxopt_jax._engine.loop import Plan
 from boxopt_jax._engine.table import Table
 from boxopt_jax._linalg import dense
-from boxopt_jax._tracing import kernel
+from boxopt_jax._tracing import kernel, logarithms
 
 # (most lanes, most elements in the objective's largest array over all lanes). On a CPU the window
 # should stay in cache; an accelerator needs far more work in each kernel.
@@ -118,7 +118,8 @@ def _solver(
 
     def solve_part(leaves: list[Array], shape: tuple[int, ...]) -> Run:
         with loop.settings():
-            return _solve_batch(plan, single, _Batch(leaves, treedef, shape, mapped))
+            batch = _Batch(leaves, treedef, shape, mapped)
+            return logarithms.quickened(lambda: _solve_batch(plan, single, batch))
 
     @solve.def_vmap
     def rule(size: int, batched: list[list[bool]], leaves: list[Array]) -> tuple[Run, Any]:

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from boxopt_jax._compat import platforms, releases, small_call
-from boxopt_jax._tracing import structure
+from boxopt_jax._tracing import logarithms, structure
 
 _DTYPES = ("bool", "int32", "int64", "uint32", "float32", "float64")
 _COSTLY = frozenset({"div", "exp", "expm1", "log", "log1p", "logistic", "rsqrt", "sqrt", "tanh"})
@@ -99,9 +99,15 @@ def _adapt(eqn: Any) -> Any:
     name = eqn.primitive.name
     if name == "dot_general" and not _is_tiled(eqn):
         return structure.replace(eqn, functools.partial(_contract, eqn))
+    series = logarithms.SERIES[eqn.primitive] if logarithms.is_slow(eqn) else None
     if name in _COSTLY and eqn.outvars[0].aval.ndim == 1 and eqn.outvars[0].aval.size in _UNROLLED:
-        return structure.replace(eqn, functools.partial(_apart, eqn))
-    return eqn
+        return structure.replace(
+            eqn,
+            functools.partial(
+                _apart, series or functools.partial(eqn.primitive.bind, **eqn.params)
+            ),
+        )
+    return structure.replace(eqn, series) if series else eqn
 
 
 def _is_tiled(eqn: Any) -> bool:
@@ -129,11 +135,11 @@ def _contract(eqn: Any, *operands: Array) -> Array:
     return jnp.sum(left * right, tuple(range(last, left.ndim)), dtype)
 
 
-def _apart(eqn: Any, *operands: Array) -> Array:
+def _apart(operation: Callable[..., Array], *operands: Array) -> Array:
     """An elementwise operation in a loop of its own, which the compiler then vectorises.
 
     Where it vectorises only outer loops, the operands get a last axis of one.
     """
     axes = (1,) if releases.VECTORISES_OUTER_LOOPS else ()
     arrays = [lax.optimization_barrier(lax.expand_dims(a, axes)) if a.ndim else a for a in operands]
-    return lax.squeeze(lax.optimization_barrier(eqn.primitive.bind(*arrays, **eqn.params)), axes)
+    return lax.squeeze(lax.optimization_barrier(operation(*arrays)), axes)

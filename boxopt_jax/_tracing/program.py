@@ -25,6 +25,8 @@ from boxopt_jax._tracing import (
     loops,
     overflow,
     polynomials,
+    powers,
+    products,
     scatters,
     structure,
     zeros,
@@ -82,6 +84,7 @@ class Program:
         jaxpr = polynomials.written_out(scatters.as_selects(self.jaxpr))
         jaxpr = zeros.guard(gamma.quickened(jaxpr), self._variables)
         jaxpr = branches.guard(overflow.guard(jaxpr, self._variables))
+        jaxpr = products.vector_first(powers.quickened(jaxpr, self._variables))
         return lapack.guard(loops.rolled(jaxpr) if self.placement.mesh.empty else jaxpr)
 
     def __hash__(self) -> int:
