@@ -11,4 +11,4 @@ VECTORISES_OUTER_LOOPS = _RELEASE < (0, 12)
 # It calls a scalar logarithm for each element in double precision.
 LOGARITHM_IS_SCALAR = _RELEASE < (0, 12)
 # The tests have run the trial of `small_call` on these, which spares their users its wait.
-PASSED_KERNEL_TRIAL = _RELEASE <= (0, 12, 1)
+PASSED_KERNEL_TRIAL = _RELEASE <= (0, 12, 2)
