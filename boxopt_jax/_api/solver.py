@@ -92,7 +92,7 @@ class Solver:
         if state.done.ndim:  # a batch of states, made by vmap
             return jax.vmap(self.result)(state)
         problem = state._problem(state._shape.objective, Parameters([], [], []))
-        return to_result(problem, loop.finish(state._run), state._others)
+        return to_result(problem, loop.finish(problem, state._run), state._others)
 
     def _trace(self, state: State, args: Any) -> tuple[Objective, Parameters]:
         if state.done.ndim:

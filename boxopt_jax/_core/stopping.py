@@ -31,6 +31,7 @@ _STALLED_ROUNDING = 32  # the same, once no step makes progress
 _POLE = 1e-3  # at a minimum, a tiny move changes f by far less than this share of it
 # A change of slope over a tiny move errs by eps over that move: by eps to this power, with room.
 _BEND_POWER = 0.6
+_NEARLY = 0.01  # of its way, on which the slope at a pole is over ten times the mean one
 _NOISE_MARGIN = 4  # a fall of f within this many times its noise may be rounding
 
 
@@ -81,11 +82,28 @@ def is_settled(
     return is_tiny(problem, run, step, stalled) & (minor | stalled)
 
 
+def _room(problem: Setting, x: Array, slope: Array) -> Array:
+    """The way downhill to each bound."""
+    return jnp.where(slope > 0, x - problem.box.lower, problem.box.upper - x)
+
+
 def is_pinned(problem: Setting, run: Run, move: Array) -> Array:
     """The variables whose slope leads to a bound that is no further away than `move`."""
     x, gradient = run.point.x, run.point.gradient
-    room = jnp.where(gradient > 0, x - problem.box.lower, problem.box.upper - x)
-    return problem.box.is_held(x, gradient) | (room <= move)
+    return problem.box.is_held(x, gradient) | (_room(problem, x, gradient) <= move)
+
+
+def is_beside_pole(problem: Setting, run: Run) -> Array:
+    """Whether a variable has nearly reached zero or a bound, and f would fall much on the rest.
+
+    So it does as a width collapses onto one observation. Even √x, whose slope has no limit, gains
+    less there than the run's change in f times the root of the share of the way that is left.
+    """
+    x, value = run.point.x, run.point.value
+    left = jnp.minimum(_room(problem, x, run.slope), jnp.abs(x))
+    share, change = left / run.reach, jnp.abs(run.first_value - value)
+    level = change * jnp.sqrt(jnp.maximum(share, problem.eps)) + problem.noise(value)
+    return jnp.any((share <= _NEARLY) & (left * jnp.abs(run.slope) > level)) & (change > 0)
 
 
 class StepTest(NamedTuple):

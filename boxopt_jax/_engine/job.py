@@ -59,7 +59,8 @@ class Job:
     def report(self, inputs: PyTree, choices: PyTree, run: Run, factor: Any = None) -> Sealed:
         """The result of a run that other programs have made."""
         with settings():
-            return Sealed(*split(self.pose(inputs, choices).report(loop.finish(run), factor)))
+            posed = self.pose(inputs, choices)
+            return Sealed(*split(posed.report(loop.finish(posed.problem, run), factor)))
 
     def stages(self, inputs: PyTree) -> tuple[int, int, float, int]:
         """How many stages `resume` has and all runs need, a gradient's work, and the starts."""

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from boxopt_jax._core import stopping
 from boxopt_jax._core.problem import Outline, Point, Problem, Setting
 from boxopt_jax._core.result import History
 from boxopt_jax._core.run import Evaluation, Method, Run, Stage
@@ -279,8 +280,11 @@ def for_each(indices: range, change: Any, state: Any) -> Any:
     return lax.fori_loop(jnp.int32(indices.start), jnp.int32(indices.stop), change, state)
 
 
-def finish(run: Run) -> Run:
-    """The run as it is reported: at its best point if it failed."""
+def finish(setting: Setting, run: Run) -> Run:
+    """The run as it is reported: at its best point if it failed, and no success at a pole."""
+    if run.travel is not None:
+        falls = (run.status == Status.CONVERGED) & stopping.is_beside_pole(setting, run)
+        run = run._replace(status=jnp.where(falls, int(Status.UNBOUNDED), run.status))
     if run.best is None:
         return run
     keep = run.status == Status.CONVERGED
@@ -299,4 +303,4 @@ def solve(plan: Plan, problem: Problem, x0: Array | Run) -> Run:
             return drive(plan, stage, index, problem, (run, stage.init(problem, run)))[0]
 
         run = for_each(indices, through, run)
-    return finish(run) if plan.only is None else run
+    return run

@@ -104,7 +104,12 @@ def scheduled(plan: Plan) -> Callable[[Problem, Array], Run]:
         shares_code = len(plan.passes(problem)) < len(plan.stages(problem)) and plan.only is None
         return kernel.call(apart if shares_code else together, problem, x0, otherwise=in_lanes)
 
-    return functools.partial(sharing.with_hessian, plan, solve)
+    def finished(problem: Problem, x0: Array) -> Run:
+        run = sharing.with_hessian(plan, solve, problem, x0)
+        with loop.settings():
+            return loop.finish(problem, run) if plan.only is None else run
+
+    return finished
 
 
 def _solver(
@@ -166,7 +171,7 @@ def _in_lanes(plan: Plan, batch: _Batch, example: Problem, x0: Any) -> Run:
             lanes = min(total, plan.lanes or max(1, int(width * stage.lane_share)))
             drain = functools.partial(_drain, plan, stage, batch, lanes)
             table = loop.for_each(indices, drain, table)
-    return jax.vmap(loop.finish)(table.read()) if plan.only is None else table.read()
+    return table.read()
 
 
 def _start_all(start: Callable[..., Run], batch: _Batch, table: Table, lanes: int) -> Table:

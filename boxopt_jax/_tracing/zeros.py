@@ -1,18 +1,22 @@
-"""Gives a power of a zero in the data its true derivative.
+"""Gives a power or a logarithm of a zero its true derivative, where the data decide it.
 
 With a dose or a time of zero, `(dose / k) ** n` is zero whatever k and n are. The chain rule still
 multiplies an infinite slope by that zero, and gets NaN. So where a factor of the base is zero and
-does not depend on x, the result is made a constant. No value changes.
+does not depend on x, the result is made a constant. Likewise `xlogy(count, mean)` is zero for a
+count of zero, but JAX takes its slope at a mean of zero as 0 / 0. No value changes.
 """
 
 import functools
-from collections.abc import Iterable
+import inspect
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
+from jax.scipy import special
 
 from boxopt_jax._tracing import structure
 
@@ -21,10 +25,15 @@ _FACTORS = {
     "mul": (0, 1), "div": (0,), "abs": (0,), "neg": (0,), "square": (0,), "sqrt": (0,),
     "convert_element_type": (0,),
 }  # fmt: skip
+_SOURCE = inspect.getfile(special.xlogy.fun)  # a user's function may have the same name
 
 
 def guard(jaxpr: Any, variables: Iterable[Any]) -> Any:
     """The same computation. `variables` are the inputs that hold x."""
+    return structure.rewrite_where(_guard_powers(jaxpr, variables), _counts_a_logarithm, _change)
+
+
+def _guard_powers(jaxpr: Any, variables: Iterable[Any]) -> Any:
     varying, eqns = set(variables), []
     factors: dict[Any, list[Any]] = {}  # of each result that varies: those that do not
 
@@ -44,45 +53,70 @@ def guard(jaxpr: Any, variables: Iterable[Any]) -> Any:
             factors[eqn.outvars[0]] = [f for k in _FACTORS[name] for f in factors_of(eqn.invars[k])]
         if moving and name == "jit":
             closed = eqn.params["jaxpr"]
-            inner = guard(closed.jaxpr, [closed.jaxpr.invars[k] for k in moving])
+            inner = _guard_powers(closed.jaxpr, [closed.jaxpr.invars[k] for k in moving])
             if inner is not closed.jaxpr:
                 eqn = eqn.replace(
                     params={**eqn.params, "jaxpr": closed.map_jaxpr(lambda _, j=inner: j)}
                 )
-        place = _singular_operand(eqn, moving)
-        if place is not None and (zeros := factors_of(eqn.invars[place])):
-            function = functools.partial(_constant_at_zeros, structure.alone(jaxpr, eqn), place)
+        if 0 in moving and _is_singular(eqn) and (zeros := factors_of(eqn.invars[0])):
+            function = functools.partial(_constant_at_zeros, structure.alone(jaxpr, eqn))
             eqn = structure.replace(eqn.replace([*eqn.invars, *zeros]), function)
         eqns.append(eqn)
     unchanged = all(new is old for new, old in zip(eqns, jaxpr.eqns, strict=True))
     return jaxpr if unchanged else jaxpr.replace(eqns=eqns)
 
 
-def _singular_operand(eqn: Any, moving: list[int]) -> int | None:
-    """The operand at whose zero the equation has no derivative."""
-    name = eqn.primitive.name
-    if name == "pow" and isinstance(eqn.invars[1], core.Literal) and not 0 < eqn.invars[1].val < 2:
-        return None
-    if name in ("pow", "sqrt", "cbrt"):
-        return 0 if 0 in moving else None
-    if name == "custom_jvp_call" and moving == [1]:
-        traced_for = eqn.params["call_jaxpr"].jaxpr.debug_info.func_name
-        return 1 if traced_for == "xlogy" else None
-    return None
+def _is_singular(eqn: Any) -> bool:
+    """Whether it may have no derivative where its first operand is zero."""
+    name, last = eqn.primitive.name, eqn.invars[-1]
+    if name == "pow" and isinstance(last, core.Literal):
+        return bool(0 < last.val < 2)
+    return name in ("pow", "sqrt", "cbrt")
 
 
-def _constant_at_zeros(alone: Any, place: int, *inputs: Any) -> Any:
-    operands, factors = list(inputs[: len(alone.invars)]), inputs[len(alone.invars) :]
-
-    def with_operand(value: Any, others: list[Any]) -> Any:
-        return jax.core.eval_jaxpr(alone, [], *others[:place], value, *others[place + 1 :])[0]
-
-    base = operands[place]
+def _constant_at_zeros(alone: Any, base: Array, *inputs: Array) -> Array:
+    others, factors = inputs[: len(alone.invars) - 1], inputs[len(alone.invars) - 1 :]
     is_zero = functools.reduce(jnp.logical_or, [factor == 0 for factor in factors]) & (base == 0)
     # A primitive broadcasts a scalar, which spares it a second pass over the data.
-    is_call = alone.eqns[0].primitive.name == "custom_jvp_call"
-    zero = jnp.zeros(base.shape if is_call else (), base.dtype)
-    safe = jnp.where(is_zero, jnp.ones_like(base), base)
-    return jnp.where(
-        is_zero, with_operand(zero, lax.stop_gradient(operands)), with_operand(safe, operands)
+    (constant,) = jax.core.eval_jaxpr(
+        alone, [], jnp.zeros((), base.dtype), *lax.stop_gradient(others)
     )
+    safe = jnp.where(is_zero, jnp.ones_like(base), base)
+    return jnp.where(is_zero, constant, jax.core.eval_jaxpr(alone, [], safe, *others)[0])
+
+
+def _with_true_slope(function: Any, log: Callable[[Array], Array], offset: int) -> Any:
+    """`function`, which is x ln(offset + y). It keeps its name, by which a likelihood is known."""
+
+    def rule(inputs: tuple[Array, Array], changes: tuple[Any, Any]) -> tuple[Array, Array]:
+        (x, y), value = inputs, wrapped(*inputs)
+        slopes = log(y), x / jnp.where((x == 0) & (offset + y == 0), 1, offset + y)
+        pairs = zip(changes, slopes, strict=True)
+        terms = [change * slope for change, slope in pairs if not isinstance(change, SymbolicZero)]
+        return value, jnp.broadcast_to(functools.reduce(jnp.add, terms), value.shape).astype(
+            value.dtype
+        )
+
+    wrapped = jax.custom_jvp(function.fun)
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return wrapped
+
+
+_LOGARITHMS = {
+    "xlogy": _with_true_slope(special.xlogy, jnp.log, 0),
+    "xlog1py": _with_true_slope(special.xlog1py, jnp.log1p, 1),
+}
+
+
+def _counts_a_logarithm(eqn: Any) -> bool:
+    if eqn.primitive.name != "custom_jvp_call":
+        return False
+    info = eqn.params["call_jaxpr"].jaxpr.debug_info
+    return info.func_name in _LOGARITHMS and info.func_filename == _SOURCE
+
+
+def _change(eqn: Any) -> Any:
+    with eqn.ctx.manager:
+        return structure.replace(
+            eqn, _LOGARITHMS[eqn.params["call_jaxpr"].jaxpr.debug_info.func_name]
+        )

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
+from jax.scipy import stats
 from jax.scipy.special import xlogy
 
 import boxopt_jax as bx
@@ -176,6 +177,51 @@ def test_a_gradient_of_the_wrong_sign_stalls_at_the_start(dtype):
     assert result.status == bx.Status.STALLED and result.nfev < 200
     assert result.fun <= jax.jit(fun)(start)[0]
     np.testing.assert_allclose(result.x, start, rtol=10 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"method": "spg"}, {"bounds": None}, {"constraints": lambda p: 10 - p.sum()}],
+    ids=["default", "spg", "unbounded", "constrained"],
+)
+@pytest.mark.sampled(2)
+def test_a_width_that_collapses_onto_its_data_is_no_minimum(options, dtype):
+    def solve(draws):
+        fun = lambda p: -stats.norm.logpdf(draws, p[1], p[0]).sum()
+        return bx.minimize(fun, jnp.array([0.5, 2.0]), **{"bounds": (0, None), **options})
+
+    assert solve(jnp.full(3, 2.0)).status == bx.Status.UNBOUNDED
+    narrow = solve(jnp.array([1.999, 2, 2.001]))
+    assert narrow.success and abs(narrow.x[0]) == pytest.approx(1e-3 * (2 / 3) ** 0.5, rel=1e-3)
+
+
+@pytest.mark.parametrize("density", [stats.norm, stats.expon], ids=["overflows", "does not"])
+def test_a_likelihood_of_the_wrong_sign_is_unbounded_in_a_batch_too(density):
+    fun = lambda p, draws: density.logpdf(draws, scale=p).sum()
+    draws = np.random.default_rng(0).exponential(2, (2, 20))
+    found = jax.vmap(lambda draws: bx.minimize(fun, 1.0, (draws,), bounds=(0, None)))(draws)
+    assert np.all(found.status == bx.Status.UNBOUNDED)
+
+
+@pytest.mark.parametrize("spelling", ["by hand", "stats"])
+def test_counts_of_none_and_of_all_have_shares_at_the_bounds(spelling, dtype):
+    """By hand, f is NaN on those bounds. With `xlogy`, only JAX's slope is."""
+    k = jnp.array([0.0, 3, 10])
+    terms = {
+        "by hand": lambda p: k * jnp.log(p) + (10 - k) * jnp.log(1 - p),
+        "stats": lambda p: xlogy(k, p) + jax.scipy.special.xlog1py(10 - k, -p),
+    }[spelling]
+    result = bx.minimize(lambda p: -terms(p).sum(), jnp.full(3, 0.5), bounds=(0, 1))
+    assert result.success and result.nfev < 200
+    np.testing.assert_allclose(result.x, k / 10, atol=accuracy(dtype, 1e-9, 1e-5))
+    if spelling == "stats":
+        np.testing.assert_array_equal(result.active_mask, [-1, 0, 1])
+        np.testing.assert_allclose(result.jac[::2], [10, -10])
+
+
+def test_a_count_of_zero_keeps_its_derivative():
+    mean = lambda k: bx.minimize(lambda m: jnp.sum(m - xlogy(k, m)), 1.0, bounds=(0, 10)).x
+    np.testing.assert_allclose(jax.grad(mean)(jnp.array([0.0, 5])), 0.5)
 
 
 def test_an_exposure_of_zero_does_no_harm(dtype):

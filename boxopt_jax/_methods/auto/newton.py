@@ -12,6 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from boxopt_jax._core import stopping
 from boxopt_jax._core.problem import Outline, Point, Problem, Setting
 from boxopt_jax._core.run import Evaluation, Evaluator, Routine, Run, Stage
 from boxopt_jax._core.status import Status
@@ -281,7 +282,10 @@ class DampedNewton(Stage[Memory]):
         norms = memory.model.norms
         around = second_order.Neighbourhood.of(problem, run, norms)
         scale = second_order.jacobi(problem, run, norms, around.longest)
-        around = around._replace(free=around.free | (step.move != 0))
+        # A variable that only creeps towards a bound where f is undefined has nothing left to give.
+        gains = ~stopping.is_below_noise(problem, run, -step.move * run.point.gradient)
+        moves = (step.move != 0) & (gains | (step.move * run.point.gradient >= 0))
+        around = around._replace(free=around.free | moves)
         # A run that wanders in rounding noise finds lower points without end.
         record = jnp.where(exact.records.is_idle, exact.records.value, jnp.inf)
         finding = second_order.search(

@@ -7,7 +7,7 @@ obstacle itself, so that its result shows which slope is at fault.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from boxopt_jax._core.problem import Point, Setting
 from boxopt_jax._core.run import Run
@@ -37,9 +37,14 @@ class Obstacle(NamedTuple):
         return Obstacle(lowest, self.meetings + (met & inside))
 
     def blame(self, problem: Setting, run: Run) -> Run:
-        """The run at the obstacle, with the status `NONFINITE`, if it cannot get past."""
+        """The run at the obstacle, with the status `NONFINITE`, if it cannot get past.
+
+        Where f has fallen so far that its square overflows, the slope's overflow is no fault.
+        """
         ceiling = jnp.minimum(run.point.value + problem.noise(run.point.value), run.first_value)
         held_up = (run.status == Status.STALLED) | (run.running & (self.meetings > _PATIENCE))
         blamed = held_up & (self.point.value <= ceiling)
-        status = jnp.where(blamed, int(Status.NONFINITE), run.status)
+        has_run_away = self.point.value < -(float(jnp.finfo(problem.dtype).max) ** 0.5)
+        fault = lax.select(has_run_away, jnp.int32(Status.UNBOUNDED), jnp.int32(Status.NONFINITE))
+        status = jnp.where(blamed, fault, run.status)
         return run._replace(point=select(blamed, self.point, run.point), status=status)
