@@ -25,6 +25,7 @@ from boxopt_jax._tracing.leaves import (
 
 T = TypeVar("T")
 _NEEDS_WHOLE = (TypeError, IndexError, ValueError)  # what an index or a count raises as a float
+MISFITS = (LookupError, TypeError, ValueError, AttributeError)  # of a model and its arguments
 _TIMES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
 
 
@@ -85,9 +86,26 @@ def as_start(start: PyTree, name: str) -> PyTree:
         start = jax.tree.map(lambda n: float(n) if isinstance(n, int | np.integer) else n, start)
     if np.ma.isMaskedArray(start):
         start = np.ma.filled(start.astype(float), np.nan)
-    if hasattr(start, "__array__") and not is_array(start):
-        start = np.asarray(start)
+    if any(map(_is_array_like, jax.tree.leaves(start))):
+        start = jax.tree.map(lambda leaf: np.asarray(leaf) if _is_array_like(leaf) else leaf, start)
     return as_parameters(start, name, promote=False)
+
+
+def _is_array_like(leaf: Any) -> bool:
+    return hasattr(leaf, "__array__") and not is_array(leaf)
+
+
+def with_names(use: Callable[[PyTree], T], start: PyTree) -> T:
+    """`use(start)`, where a pandas `Series` of names, or a table with such columns, is a dict."""
+    is_pandas = hasattr(type(start), "iloc") and hasattr(start, "items")
+    if not is_pandas or not all(isinstance(name, str) for name in start.keys()):  # noqa: SIM118
+        return use(start)
+    try:
+        return use(dict(start.items()))
+    except MISFITS as error:
+        with contextlib.suppress(*MISFITS):  # a function that takes them by position
+            return use(start)
+        raise error
 
 
 def with_parameters(use: Callable[[PyTree], tuple[T, list[bool]]], start: PyTree) -> T:

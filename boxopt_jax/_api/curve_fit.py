@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jax.sharding import Mesh
 
-from boxopt_jax._api.arrays import as_array
+from boxopt_jax._api.arrays import as_array, with_names
 from boxopt_jax._api.curves import labelled
 from boxopt_jax._api.curves.blocks import fit_apart, fit_shared, in_order
 from boxopt_jax._api.curves.forms import Curves
@@ -94,6 +94,7 @@ def curve_fit(
             then has the batch's axes in front. With `"x"`, the last axis of `y` holds the points.
         groups: A label for each row of `x`, `y` and `sigma`, as in a long table. There is one fit
             for each label, in sorted order. A group that is too short or holds NaN fails alone.
+            A data frame gives one fit for each combination of its columns' labels.
         shared: The parameters that all fits have in common: a name, several names, positions, or
             a pytree of booleans. This makes one global fit. The result is shaped as any batch,
             with the shared values repeated. `fun` is each curve's own; `dof`, `reduced_chi2`,
@@ -128,7 +129,7 @@ def curve_fit(
         bounds = cube.aligned(bounds, "bounds", cube.batch_ndim) if "bounds" in own else bounds
     traced = Model(FitRequest(inner, bounds, f_scale, confidence, priors), options)
     curves = Curves(traced, x, y, sigma, sigma_x, own, groups, is_global)
-    blocks, members, labels = curves.arranged(p0)
+    blocks, members, labels = with_names(curves.arranged, p0)
 
     how = {"chunk_size": chunk_size, "mesh": mesh, "progress": progress, "name": "curve_fit"}
     places = names.chosen(shared, blocks[0].programs.layout, "shared") if is_global else ()

@@ -99,7 +99,7 @@ class FitRequest:
 
         functions, arrays = with_parameters(use, x0)
         check_movable(x0, functions.layout)
-        return functions, arrays
+        return functions, arrays._replace(priors=as_priors(self.priors, functions.layout))
 
     def _translate(
         self, call: Callable[..., PyTree], x0: PyTree, own: PyTree, args: Any, data: PyTree
@@ -130,7 +130,6 @@ class FitRequest:
             parameters=list(parameters),
             f_scale=self.f_scale,
             quantiles=levels.quantiles(self.confidence),
-            priors=as_priors(self.priors, layout),
         )
 
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from boxopt_jax._api import precision
-from boxopt_jax._api.arrays import as_start, with_floats
+from boxopt_jax._api.arrays import as_start, with_floats, with_names
 from boxopt_jax._api.fit_request import FitRequest, check_loss, checked
 from boxopt_jax._api.request import Request
 from boxopt_jax._core.fit import Fit
@@ -16,7 +16,7 @@ from boxopt_jax._core.result import Result
 from boxopt_jax._core.run import Method
 from boxopt_jax._engine import eager
 from boxopt_jax._fit.fitting import Fitting
-from boxopt_jax._fit.inputs import Options
+from boxopt_jax._fit.inputs import Arrays, Options, Programs
 from boxopt_jax._fit.losses import LOSSES
 from boxopt_jax._tracing.leaves import PyTree, is_float, is_numeric
 
@@ -81,11 +81,15 @@ def least_squares(
     plan = request.plan(progress)
     fit = FitRequest(request, bounds, f_scale, confidence, priors)
     call = _call_with_aux if has_aux else _call
-    functions, arrays = with_floats(
-        lambda given: fit.translate(call, as_start(x0, "x0"), *[tuple(given.values())] * 2),
-        dict(enumerate(args if type(args) is tuple else (args,))),
-        "args",
-    )
+
+    def translate(x0: PyTree) -> tuple[Programs, Arrays]:
+        return with_floats(
+            lambda given: fit.translate(call, as_start(x0, "x0"), *[tuple(given.values())] * 2),
+            dict(enumerate(args if type(args) is tuple else (args,))),
+            "args",
+        )
+
+    functions, arrays = with_names(translate, x0)
     job = Fitting(Options(plan, loss, bool(absolute_sigma), ad_mode), functions)
     precision.check_rounding([leaf for leaf in jax.tree.leaves(args) if is_float(leaf)], "args")
     return checked(eager.solve(job, arrays))

@@ -1,6 +1,7 @@
 """`maximum_likelihood`: any likelihood, with the error bars of a fit."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from boxopt_jax._api.arrays import as_start, with_floats, with_parameters
+from boxopt_jax._api.arrays import as_start, with_floats, with_names, with_parameters
 from boxopt_jax._api.batches.axes import Batch
 from boxopt_jax._api.fit_request import advice_on_tracing, check_confidence, check_movable
 from boxopt_jax._api.minimize import check_precision
@@ -23,6 +24,7 @@ from boxopt_jax._core.result import Result
 from boxopt_jax._core.run import Method
 from boxopt_jax._engine import eager
 from boxopt_jax._fit import confidence as levels
+from boxopt_jax._fit.inputs import Priors
 from boxopt_jax._fit.likelihood import Likelihood
 from boxopt_jax._tracing.leaves import PyTree, is_float, is_whole
 
@@ -62,6 +64,7 @@ def maximum_likelihood(
         fun: `fun(x, *args)` returns −ln L: a scalar, or an array with one term for each
             observation. `dof` and `bic` need the terms.
         x0: As in `minimize`, but its whole numbers are fitted too, unless `fun` needs them whole.
+            A pandas `Series` with names as its index is a dict.
         in_axes: None for one fit, or the batch axes of `(x0, args, bounds)`.
         confidence: A level such as 0.95, for profile-likelihood limits in `fit.interval`.
         priors: As in `least_squares`.
@@ -78,7 +81,7 @@ def maximum_likelihood(
     given = Request.of(fun, locals())
     if in_axes is None and (mesh is not None or chunk_size is not None):
         raise ValueError("mesh and chunk_size divide a batch, so they need in_axes.")
-    total = _Total(given, priors)
+    total = _Total(given, None)
     request = dataclasses.replace(given, fun=total)
     plan, quantiles = request.plan(progress and in_axes is None), levels.quantiles(confidence)
 
@@ -86,17 +89,19 @@ def maximum_likelihood(
         def use(x0: PyTree) -> tuple[Any, list[bool]]:
             objective, *inputs = request.translate(x0, args, bounds, warns=False)
             reads = (p.reads for p in (objective.program, *objective.constraint_programs) if p)
-            return (objective, inputs), list(map(any, zip(*reads, strict=True)))
+            return (x0, objective, inputs), list(map(any, zip(*reads, strict=True)))
 
-        objective, inputs = with_parameters(use, x0)
+        start, objective, inputs = with_parameters(use, x0)
         check_movable(x0, objective.layout)
         check_confidence(confidence, objective.layout)
         points, found = total.terms, as_priors(priors, objective.layout)
-        if points is not None and found is not None:
-            points = points + found.count
+        if found is not None:  # only now is it known which whole numbers are parameters
+            whole = dataclasses.replace(given, fun=_Total(given, found))
+            objective, *inputs = whole.translate(start, args, bounds, warns=False)
+            points = None if points is None else points + found.count
         return Likelihood(plan, objective), (*inputs, points, quantiles)
 
-    def solve(named: dict[int, Any]) -> Fit:
+    def solve(x0: PyTree, named: dict[int, Any]) -> Fit:
         own = tuple(named.values()) if type(args) is tuple else named[0]
         start = as_start(x0, "x0")
         if in_axes is not None:
@@ -108,13 +113,14 @@ def maximum_likelihood(
         check_precision(request, job, inputs, fit, own, bounds)
         return fit
 
-    return with_floats(solve, dict(enumerate(args if type(args) is tuple else (args,))), "args")
+    named = dict(enumerate(args if type(args) is tuple else (args,)))
+    return with_names(lambda x0: with_floats(functools.partial(solve, x0), named, "args"), x0)
 
 
 class _Total:
     """`fun` with the sum of its terms and of the priors in the place of those terms."""
 
-    def __init__(self, request: Request, priors: Any) -> None:
+    def __init__(self, request: Request, priors: Priors | None) -> None:
         self._request, self._priors = request, priors
         self.terms: Any = None  # their number in the last call, unless it gave a scalar
 
@@ -134,7 +140,7 @@ class _Total:
             )
         self.terms = np.int32(np.size(output)) if np.ndim(output) else None
         value, (layout, floats, _) = jnp.sum(output), Layout.of(x)
-        if (priors := as_priors(self._priors, layout)) is not None:
+        if (priors := self._priors) is not None:
             dtype = jnp.result_type(*floats)
             extra, slopes = jax.value_and_grad(
                 lambda own: 0.5 * jnp.sum(priors.residuals(layout.flatten(own, dtype)) ** 2)

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-PICKED = "fit"  # the dimension of what a mask or a list has picked from several
+PICKED = "fit"  # the dimension of what a mask or a list has picked, and of combinations of labels
 
 
 @jax.tree_util.register_static

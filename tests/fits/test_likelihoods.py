@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import odrpack
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 
@@ -221,3 +222,31 @@ def test_the_derivative_of_such_a_fit_is_that_of_its_answers():
 def test_errors_in_x_that_cannot_be_used_are_refused(model, options, message):
     with pytest.raises(ValueError, match=message):
         bx.curve_fit(model, *measured(), [1.0, 1.0], **options)
+
+
+def _by_likelihood(model, start, **options):
+    return bx.maximum_likelihood(lambda p: 0.5 * (model(p) - DRAWS) ** 2, start, **options)
+
+
+def _by_residuals(model, start, **options):
+    return bx.least_squares(lambda p: model(p) - DRAWS, start, **options)
+
+
+@pytest.mark.parametrize("fit", [_by_likelihood, _by_residuals])
+def test_a_prior_changes_nothing_about_which_whole_numbers_are_fitted(fit):
+    t = np.linspace(-1, 1, 30)
+    model = lambda p: p["a"] + p["b"] * [t, t**2][p["shape"]]
+    start = {"a": 1, "b": 1, "shape": 0}
+    found = fit(model, start, priors={"a": (0, 1)})
+    np.testing.assert_allclose(
+        [found.x["a"], found.x["b"]], [DRAWS.sum() / 31, t @ DRAWS / (t @ t)]
+    )
+    with pytest.raises(ValueError, match=r"priors\['a'\]: the deviation must be positive"):
+        fit(model, start, priors={"a": (0, -1)})
+
+
+@pytest.mark.parametrize("fit", [_by_likelihood, _by_residuals])
+def test_a_series_is_a_start_by_name_or_by_position(fit):
+    start = pd.Series({"level": 1})
+    assert fit(lambda p: p["level"], start).x["level"] == pytest.approx(DRAWS.mean())
+    assert fit(lambda p: p[0], start).x == pytest.approx([DRAWS.mean()])

@@ -234,3 +234,23 @@ def test_bounds_by_name_hold_in_minimize_too():
         lambda x: sum(jnp.sum((a - 3) ** 2) for a in jax.tree.leaves(x)), x0, bounds=bounds
     )
     np.testing.assert_allclose(np.hstack(jax.tree.leaves(result.x)), [1, 4, 4, 3])
+
+
+def test_several_columns_are_one_label_and_starts_and_bounds_go_by_their_index():
+    table = long_table().assign(plate=lambda t: np.where(t.well.isin(["A1", "C7"]), 2, 1))
+    fit = lambda groups, p0=START, **own: bx.curve_fit(
+        binding, table.dose, table.signal, p0, groups=groups, **own
+    ).to_pandas()
+    keys, plain = table[["plate", "well"]], fit(table.well)
+    both = fit(keys)
+    assert both.index.names == ["plate", "well"]
+    assert list(both.index) == [(1, "A10"), (1, "B2"), (2, "A1"), (2, "C7")]
+    np.testing.assert_allclose(both.top.droplevel(0).sort_index(), plain.top)
+    for groups, known in ((table.well, plain), (keys, both)):
+        reverse, options = known.iloc[::-1], {"per_fit": ("p0", "bounds")}
+        bounds = {"top": (0, 0.9 * reverse.top)}
+        np.testing.assert_allclose(fit(groups, bounds=bounds, **options).top, 0.9 * known.top)
+        for p0 in (reverse[["half", "top"]], {"half": reverse.half, "top": 1.0}):
+            np.testing.assert_array_equal(fit(groups, p0, max_iter=0, **options).half, known.half)
+    with pytest.raises(ValueError, match="groups has a missing label in 4 of its rows"):
+        fit(keys.assign(well=keys.well.where(keys.well != "C7")))

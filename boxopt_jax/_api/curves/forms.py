@@ -7,16 +7,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from boxopt_jax._api.arrays import is_sequence_of_numbers
-from boxopt_jax._api.curves import curve_data, labelled
+from boxopt_jax._api.arrays import MISFITS, is_sequence_of_numbers
+from boxopt_jax._api.curves import curve_data
 from boxopt_jax._api.curves.cubes import from_cube
 from boxopt_jax._api.curves.groups import Groups, is_list_of_curves, is_ragged, joined
 from boxopt_jax._api.curves.model import Block, Model
 from boxopt_jax._api.curves.tables import from_table
 from boxopt_jax._core.labels import Labels
 from boxopt_jax._fit.observations import Observations
-
-_MISFITS = (LookupError, TypeError, ValueError, AttributeError)  # of a model and its arguments
 
 
 class Curves(NamedTuple):
@@ -33,16 +31,6 @@ class Curves(NamedTuple):
 
     def arranged(self, p0: Any) -> tuple[list[Block], np.ndarray | None, Labels | None]:
         """The blocks; and for a table, its groups in their order there, and their labels."""
-        if (named := labelled.by_name(p0)) is not None:
-            try:
-                return self._arranged(named)
-            except _MISFITS as error:
-                with contextlib.suppress(*_MISFITS):  # a model that takes them by position
-                    return self._arranged(p0)
-                raise error
-        return self._arranged(p0)
-
-    def _arranged(self, p0: Any) -> tuple[list[Block], np.ndarray | None, Labels | None]:
         if self.groups is not None:
             if "x" in self.per_fit:
                 raise ValueError('With groups each row has its x already: drop "x" from per_fit.')
@@ -56,7 +44,7 @@ class Curves(NamedTuple):
             data = self._observed(self.y, self.sigma)
             return [from_cube(self.model, self.x, data, self.sigma_x, p0, self.per_fit)], None, None
         except (TypeError, ValueError) as error:
-            with contextlib.suppress(*_MISFITS):  # curves that happen to have one length
+            with contextlib.suppress(*MISFITS):  # curves that happen to have one length
                 if are_lists:
                     return self._lists(p0)
             raise error

@@ -9,7 +9,7 @@ import numpy as np
 
 from boxopt_jax._api.arrays import as_array, is_sequence_of_numbers
 from boxopt_jax._api.batches.axes import array_module
-from boxopt_jax._core.labels import Labels
+from boxopt_jax._core.labels import PICKED, Labels
 from boxopt_jax._core.status import NAMED
 from boxopt_jax._tracing.leaves import PyTree, is_traced
 
@@ -34,21 +34,35 @@ class Groups(NamedTuple):
             )
         is_keyed = isinstance(groups, list) and groups and isinstance(groups[0], tuple)
         values = np.fromiter(groups, object) if is_keyed else groups
-        if np.ndim(values) != 1 or np.shape(values) != rows[:1]:
+        is_frame = hasattr(type(groups), "columns") and len(groups.columns) > 0
+        if np.ndim(values) != 1 + is_frame or np.shape(values)[:1] != rows[:1]:
             raise ValueError(
                 f"groups has shape {np.shape(values)}, but y has shape {rows}. Give one label for "
-                "each row of y."
+                "each row of y, or several as the columns of a data frame."
             )
-        codes, names = _factorize(values)
+        codes, labels = _by_columns(groups) if is_frame else _by_labels(values)
         if (missing := np.flatnonzero(codes < 0)).size:
             raise ValueError(
                 f"groups has a missing label in {missing.size} of its rows, first in row "
                 f"{missing[0]}. Drop those rows, or label them."
             )
-        dim = name if isinstance(name := getattr(groups, "name", None), str) else "group"
-        order = np.argsort(codes.astype(np.min_scalar_type(len(names))), kind="stable")
-        labels = Labels((dim,), names.shape, {dim: ((dim,), names)})
-        return cls(order, np.bincount(codes, minlength=len(names)), labels)
+        (count,) = labels.shape
+        order = np.argsort(codes.astype(np.min_scalar_type(count)), kind="stable")
+        return cls(order, np.bincount(codes, minlength=count), labels)
+
+    def aligned(self, tree: PyTree) -> PyTree:
+        """With each pandas object whose index is the labels in their order."""
+
+        def one(leaf: Any) -> Any:
+            if self.labels is None or not hasattr(type(leaf), "iloc") or not leaf.index.is_unique:
+                return leaf
+            keys = [self.labels.spread(key) for key in self.labels.keys]
+            wanted = list(zip(*keys, strict=True) if keys[1:] else keys[0])
+            if len(leaf) != len(wanted) or not all(key in leaf.index for key in wanted):
+                return leaf
+            return leaf.iloc[leaf.index.get_indexer(wanted)]
+
+        return jax.tree.map(one, tree)
 
     def blocks(self, may_pad: bool) -> list[np.ndarray]:
         """The groups that are fitted at one width: all of one length, unless they may be padded."""
@@ -83,6 +97,25 @@ def _cuts(lengths: np.ndarray) -> list[int]:
         return []
     cut = int(np.argmax(saved)) + 1
     return [*_cuts(lengths[:cut]), cut, *(cut + own for own in _cuts(lengths[cut:]))]
+
+
+def _by_labels(groups: Any) -> tuple[np.ndarray, Labels]:
+    codes, names = _factorize(groups)
+    dim = name if isinstance(name := getattr(groups, "name", None), str) else "group"
+    return codes, Labels((dim,), names.shape, {dim: ((dim,), names)})
+
+
+def _by_columns(frame: Any) -> tuple[np.ndarray, Labels]:
+    """The combinations that occur, sorted by the first column, and then by the next."""
+    columns = {name: _factorize(frame[name]) for name in frame.columns}
+    codes, missing = np.zeros(len(frame), int), np.zeros(len(frame), bool)
+    for own, names in columns.values():
+        _, firsts, codes = np.unique(codes * len(names) + own, True, True)
+        missing |= own < 0
+    if missing.any():
+        return -1 * missing, Labels((), (), {})
+    coords = {name: ((PICKED,), names[own[firsts]]) for name, (own, names) in columns.items()}
+    return codes, Labels((PICKED,), firsts.shape, coords)
 
 
 def _factorize(groups: Any) -> tuple[np.ndarray, np.ndarray]:

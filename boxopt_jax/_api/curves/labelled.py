@@ -63,11 +63,3 @@ class Cube(NamedTuple):
             for own in [own.transpose(*(dim for dim in dims if dim in own.dims))]
         }
         return Labels(dims, self.y.shape[:ndim], coords)
-
-
-def by_name(start: Any) -> dict[str, Any] | None:
-    """A pandas `Series` with names as its index, or a table with such columns, as a dict."""
-    is_pandas = hasattr(type(start), "iloc") and hasattr(start, "items")
-    if not is_pandas or not all(isinstance(name, str) for name in start.keys()):  # noqa: SIM118
-        return None
-    return {name: np.asarray(own) if np.ndim(own) else own for name, own in start.items()}

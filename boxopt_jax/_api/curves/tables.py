@@ -33,8 +33,9 @@ def from_table(
         )
     if not len(y):
         raise ValueError(f"y has shape {y.shape}, so there are no usable points to fit.")
-    starts = cubes.own_starts(p0, per_fit, (count,))
-    bounds = cubes.own_bounds(model.fit.bounds, per_fit, (count,))
+    starts = cubes.own_starts(groups.aligned(p0) if "p0" in per_fit else p0, per_fit, (count,))
+    sides = groups.aligned(model.fit.bounds) if "bounds" in per_fit else model.fit.bounds
+    bounds = cubes.own_bounds(sides, per_fit, (count,))
     longest = np.argmax(groups.lengths, keepdims=True)
 
     def given(x: PyTree, members: np.ndarray, rows: np.ndarray) -> tuple[Given, Any]:
