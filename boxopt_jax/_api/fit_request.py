@@ -60,7 +60,13 @@ def check_confidence(confidence: Any, layout: Layout) -> None:
 
 def checked(fit: Any) -> Fit:
     """The fit or the batch, after any warning that its successes deserve."""
-    precision.check_conditioning(fit)
+    if _is_idle(fit):
+        warn(
+            "Nothing was fitted: at the start no parameter changes the result, as when a peak lies "
+            "far from the data. Start where the model meets them."
+        )
+    else:
+        precision.check_conditioning(fit)
     if fit._curvature is not None and is_visible(fit._curvature):
         means = np.asarray(fit._curvature)[np.asarray(fit.success)]
         if means.size and np.median(means) < _LEAST_CURVATURE:
@@ -70,6 +76,16 @@ def checked(fit: Any) -> Fit:
                 "of the good points, in units of sigma."
             )
     return fit
+
+
+def _is_idle(fit: Fit) -> bool:
+    """Whether every fit has succeeded at its start only because that lies on a plateau."""
+    if fit.covariance is None or not is_visible(fit.nit) or np.any(np.asarray(fit.nit)):
+        return False
+    if not is_visible(fit.covariance) or not is_visible(fit.fun):
+        return False
+    errors, misses = fit._flat_stderr, np.asarray(fit.success) & (np.asarray(fit.fun) != 0)
+    return bool(misses.all() and np.isinf(errors).any() and np.isin(errors, [0, np.inf]).all())
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

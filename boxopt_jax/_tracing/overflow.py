@@ -1,8 +1,8 @@
-"""Gives a saturated function of an exponential its true slope.
+"""Gives a saturated function of an exponential or of a pole its true slope.
 
 In a / (1 + eᶻ) or exp(−eᶻ) the value is zero once eᶻ overflows, but the chain rule multiplies that
-infinity by a zero, and gets NaN. So where such an operand is huge and the result has saturated, the
-result is made a constant. No value changes.
+infinity by a zero, and gets NaN. So it does in erfc(a / √t) at a time of zero. Where such an
+operand is huge and the result has saturated, the result is made a constant. No value changes.
 """
 
 import functools
@@ -21,18 +21,20 @@ _FLOATS = ("float32", "float64")
 _EXPONENTIAL = frozenset({"cosh", "exp", "exp2", "expm1", "pow", "sinh"})
 # Each is huge where an operand is.
 _GROWING = frozenset({"abs", "add", "div", "integer_pow", "mul", "neg", "pow", "square", "sub"})
-# The operand that may be huge while the result is zero, or for the second kind any finite limit.
-_VANISHING = {"div": 1, "exp": 0, "exp2": 0, "integer_pow": 0, "pow": 0, "rsqrt": 0}
-_BOUNDED = {"atan": 0, "erf": 0, "erfc": 0, "expm1": 0, "logistic": 0, "tanh": 0}
+_POLES = frozenset({"div", "log", "rsqrt"})  # each is infinite where its last operand is zero
+# The operand that may be huge while the result is zero, or for `atan` its limit.
+_VANISHING = {"atan": 0, "div": 1, "integer_pow": 0, "pow": 0, "rsqrt": 0}
+# These have reached their limits, with all their derivatives, at an operand of ± this size.
+_QUICK, _SATURATED = frozenset({"erf", "erfc", "exp", "exp2", "expm1", "logistic", "tanh"}), 1e4
 
 
 def guard(jaxpr: Any, variables: Iterable[Any]) -> Any:
     """The same computation, with finite slopes. `variables` are the inputs that hold x."""
-    if not any(map(_is_exponential, structure.equations(jaxpr))):
+    if not any(eqn.primitive.name in _EXPONENTIAL | _POLES for eqn in structure.equations(jaxpr)):
         return jaxpr
-    chains: dict[Any, list[Any]] = {}  # for what may overflow: the equations from its exponentials
+    chains: dict[Any, list[Any]] = {}  # for what may be huge: the equations from where it grows
     found: list[Any] = []
-    varying = set(variables)
+    varying, sums, infinite = set(variables), set(), set()  # the last do not depend on x
 
     def chain(atom: Any, result: Any) -> list[Any]:
         fits = getattr(atom.aval, "shape", None) == result.aval.shape
@@ -44,17 +46,31 @@ def guard(jaxpr: Any, variables: Iterable[Any]) -> Any:
             varying.update(eqn.outvars)
             eqn = structure.within(eqn, functools.partial(_guard_inner, eqn, moving))
         found.append(eqn)
+        sums.update(eqn.outvars if eqn.primitive.name in ("add", "sub") else ())
+        is_pole, inherits = _is_pole(eqn, sums), not infinite.isdisjoint(_variables(eqn))
+        infinite.update(eqn.outvars if (is_pole or inherits) and not any(moving) else ())
         if not any(moving) or [getattr(v.aval, "dtype", 0) in _FLOATS for v in eqn.outvars] != [1]:
             continue
-        (result,), place = eqn.outvars, _absorbed(eqn)
+        (result,), place, name = eqn.outvars, _absorbed(eqn), eqn.primitive.name
         if absorbed := place is not None and chain(eqn.invars[place], result):
             found[-1:] = _saturating(jaxpr, absorbed, eqn, place)
         sources = {id(member): member for a in eqn.invars for member in chain(a, result)}
         if _is_exponential(eqn):
             chains[result] = [found[-1]]
-        elif eqn.primitive.name in _GROWING and sources and not absorbed:
+        elif not absorbed and (is_pole or (name in _GROWING and (sources or inherits))):
             chains[result] = [*sources.values(), eqn]
     return jaxpr.replace(eqns=found)
+
+
+def _variables(eqn: Any) -> list[Any]:
+    return [atom for atom in eqn.invars if isinstance(atom, core.Var)]
+
+
+def _is_pole(eqn: Any, sums: set[Any]) -> bool:
+    """Whether a zero among the points makes it infinite. A sum is seldom exactly zero."""
+    if eqn.primitive.name not in _POLES or not isinstance(last := eqn.invars[-1], core.Var):
+        return False
+    return last.aval.size == eqn.outvars[0].aval.size > 1 and last not in sums
 
 
 def _guard_inner(eqn: Any, moving: list[bool], inner: Any) -> Any:
@@ -74,19 +90,20 @@ def _absorbed(eqn: Any) -> Any:
     name, last = eqn.primitive.name, eqn.invars[-1]
     if name.endswith("pow") and eqn.params.get("y", getattr(last, "val", 0)) > 0:
         return None
-    return (_VANISHING | _BOUNDED).get(name)
+    return 0 if name in _QUICK else _VANISHING.get(name)
 
 
 def _saturating(jaxpr: Any, chain: list[Any], eqn: Any, place: int) -> list[Any]:
     """Equations in the place of `eqn`, whose operand is the end of this chain."""
     (result,), name = eqn.outvars, eqn.primitive.name
+    if name in _QUICK:
+        return _with_operand_capped(jaxpr, chain, eqn)
     value, is_flat = core.Var(result.aval), core.Var(result.aval.update(dtype=jnp.dtype(bool)))
 
     def has_saturated(operand: Array, value: Array) -> Array:
-        info = jnp.finfo(operand.dtype)
-        # The margin leaves room for the tangent that multiplies the exponential.
-        is_huge = jnp.abs(operand) > float(info.max) * float(info.eps)
-        return is_huge if name in _BOUNDED else is_huge & (jnp.abs(value) < info.eps)
+        return _is_huge(operand) & (
+            (name == "atan") | (jnp.abs(value) < jnp.finfo(value.dtype).eps)
+        )
 
     test = structure.replace(eqn.replace([eqn.invars[place], value], [is_flat]), has_saturated)
     last = eqn.replace(outvars=[core.Var(result.aval)])
@@ -95,6 +112,26 @@ def _saturating(jaxpr: Any, chain: list[Any], eqn: Any, place: int) -> list[Any]
     chosen = eqn.replace([is_flat, value, smooth.outvars[0]], [result])
     choose = lambda is_flat, value, smooth: lax.select(is_flat, lax.stop_gradient(value), smooth)  # noqa: E731
     return [eqn.replace(outvars=[value]), test, smooth, structure.replace(chosen, choose)]
+
+
+def _is_huge(operand: Array) -> Array:
+    """The margin leaves room for the tangent that multiplies an exponential."""
+    info = jnp.finfo(operand.dtype)
+    return jnp.abs(operand) > float(info.max) * float(info.eps)
+
+
+def _with_operand_capped(jaxpr: Any, chain: list[Any], eqn: Any) -> list[Any]:
+    """The same for a quick one, which then needs no second copy."""
+    (operand,) = eqn.invars
+    capped, is_flat = core.Var(operand.aval), core.Var(operand.aval.update(dtype=jnp.dtype(bool)))
+    smooth = branches.again(jaxpr, chain, is_flat, taken_if=False)
+
+    def cap(is_flat: Array, operand: Array, smooth: Array) -> Array:
+        return lax.select(is_flat, _SATURATED * lax.sign(lax.stop_gradient(operand)), smooth)
+
+    chosen = eqn.replace([is_flat, operand, smooth.outvars[0]], [capped])
+    test = structure.replace(eqn.replace(outvars=[is_flat]), _is_huge)
+    return [test, smooth, structure.replace(chosen, cap), eqn.replace([capped])]
 
 
 def _divide(numerator: Array, denominator: Array) -> Array:

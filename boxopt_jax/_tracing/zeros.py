@@ -2,8 +2,9 @@
 
 With a dose or a time of zero, `(dose / k) ** n` is zero whatever k and n are. The chain rule still
 multiplies an infinite slope by that zero, and gets NaN. So where a factor of the base is zero and
-does not depend on x, the result is made a constant. Likewise `xlogy(count, mean)` is zero for a
-count of zero, but JAX takes its slope at a mean of zero as 0 / 0. No value changes.
+does not depend on x, the result is made a constant. So it is where the base has been cut off at
+zero, as in `sqrt(maximum(t - onset, 0))`. Likewise `xlogy(count, mean)` is zero for a count of
+zero, but JAX takes its slope at a mean of zero as 0 / 0. No value changes.
 """
 
 import functools
@@ -25,6 +26,7 @@ _FACTORS = {
     "mul": (0, 1), "div": (0,), "abs": (0,), "neg": (0,), "square": (0,), "sqrt": (0,),
     "convert_element_type": (0,),
 }  # fmt: skip
+_CUTS = frozenset({"_where", "clamp", "clip", "max", "min", "relu", "select_n"})
 _SOURCE = inspect.getfile(special.xlogy.fun)  # a user's function may have the same name
 
 
@@ -36,6 +38,9 @@ def guard(jaxpr: Any, variables: Iterable[Any]) -> Any:
 def _guard_powers(jaxpr: Any, variables: Iterable[Any]) -> Any:
     varying, eqns = set(variables), []
     factors: dict[Any, list[Any]] = {}  # of each result that varies: those that do not
+    slopes: dict[
+        Any, Any
+    ] = {}  # of a cut, which counts as a factor: the equation, until it is used
 
     def varies(atom: Any) -> bool:
         return isinstance(atom, core.Var) and atom in varying
@@ -51,6 +56,9 @@ def _guard_powers(jaxpr: Any, variables: Iterable[Any]) -> Any:
             varying.update(eqn.outvars)
         if moving and name in _FACTORS:
             factors[eqn.outvars[0]] = [f for k in _FACTORS[name] for f in factors_of(eqn.invars[k])]
+        if moving and _is_cut(eqn):
+            slope = core.Var(eqn.outvars[0].aval)
+            factors[eqn.outvars[0]], slopes[slope] = [slope], (eqn.replace(outvars=[slope]), moving)
         if moving and name == "jit":
             closed = eqn.params["jaxpr"]
             inner = _guard_powers(closed.jaxpr, [closed.jaxpr.invars[k] for k in moving])
@@ -59,11 +67,37 @@ def _guard_powers(jaxpr: Any, variables: Iterable[Any]) -> Any:
                     params={**eqn.params, "jaxpr": closed.map_jaxpr(lambda _, j=inner: j)}
                 )
         if 0 in moving and _is_singular(eqn) and (zeros := factors_of(eqn.invars[0])):
+            eqns += [_slope(jaxpr, *slopes.pop(zero)) for zero in zeros if zero in slopes]
             function = functools.partial(_constant_at_zeros, structure.alone(jaxpr, eqn))
             eqn = structure.replace(eqn.replace([*eqn.invars, *zeros]), function)
         eqns.append(eqn)
-    unchanged = all(new is old for new, old in zip(eqns, jaxpr.eqns, strict=True))
+    unchanged = all(new is old for new, old in zip(eqns, jaxpr.eqns, strict=False))
     return jaxpr if unchanged else jaxpr.replace(eqns=eqns)
+
+
+def _is_cut(eqn: Any) -> bool:
+    name = eqn.params.get("name", eqn.primitive.name)
+    if name == "custom_jvp_call":
+        name = eqn.params["call_jaxpr"].jaxpr.debug_info.func_name
+    is_real = [getattr(v.aval, "dtype", None) in ("float32", "float64") for v in eqn.outvars]
+    return name in _CUTS and is_real == [True]
+
+
+def _slope(jaxpr: Any, cut: Any, moving: list[int]) -> Any:
+    """An equation for the slope of a cut along all its operands that move."""
+    alone = structure.alone(jaxpr, cut)
+
+    def slope(*inputs: Array) -> Array:
+        inputs = lax.stop_gradient(inputs)
+        places = [k for k in moving if jnp.issubdtype(inputs[k].dtype, jnp.floating)]
+
+        def moved(own: dict[int, Array]) -> Array:
+            return jax.core.eval_jaxpr(alone, [], *(own.get(k, a) for k, a in enumerate(inputs)))[0]
+
+        own = {k: inputs[k] for k in places}
+        return jax.jvp(moved, (own,), (jax.tree.map(jnp.ones_like, own),))[1]
+
+    return structure.replace(cut, slope)
 
 
 def _is_singular(eqn: Any) -> bool:

@@ -205,3 +205,13 @@ def test_a_float32_fit_warns_of_its_conditioning_only_where_that_is_poor():
         with pytest.warns(RuntimeWarning, match="strongly correlated.*centre x"):
             assert bx.curve_fit(parabola, years, y, np.ones(3)).success
     np.testing.assert_allclose(centred.x, np.polyfit(years - 1984, y, 2)[::-1], rtol=1e-4)
+
+
+def test_a_start_at_which_nothing_has_an_effect_gets_a_warning():
+    x = np.linspace(500, 510, 30)
+    peak = lambda x, p: p[0] * jnp.exp(-((x - p[1]) ** 2))
+    y = peak(x, [2, 505])
+    with pytest.warns(RuntimeWarning, match="Nothing was fitted"):
+        assert np.isinf(bx.curve_fit(peak, x, y, [1, 1]).stderr).all()
+    with warnings.catch_warnings(action="error"):
+        assert bx.curve_fit(peak, x, y, [2, 505]).success
