@@ -34,7 +34,9 @@ def guard(jaxpr: Any, variables: Iterable[Any]) -> Any:
         return jaxpr
     chains: dict[Any, list[Any]] = {}  # for what may be huge: the equations from where it grows
     found: list[Any] = []
-    varying, sums, infinite = set(variables), set(), set()  # the last do not depend on x
+    varying = set(variables)
+    sums: set[Any] = set()
+    infinite: set[Any] = set()  # what may be so, and does not depend on x
 
     def chain(atom: Any, result: Any) -> list[Any]:
         fits = getattr(atom.aval, "shape", None) == result.aval.shape
@@ -68,9 +70,11 @@ def _variables(eqn: Any) -> list[Any]:
 
 def _is_pole(eqn: Any, sums: set[Any]) -> bool:
     """Whether a zero among the points makes it infinite. A sum is seldom exactly zero."""
-    if eqn.primitive.name not in _POLES or not isinstance(last := eqn.invars[-1], core.Var):
+    if eqn.primitive.name not in _POLES:
         return False
-    return last.aval.size == eqn.outvars[0].aval.size > 1 and last not in sums
+    last = eqn.invars[-1]
+    is_spread = last.aval.size == eqn.outvars[0].aval.size > 1
+    return is_spread and (isinstance(last, core.Literal) or last not in sums)
 
 
 def _guard_inner(eqn: Any, moving: list[bool], inner: Any) -> Any:
