@@ -60,9 +60,9 @@ _EXPLANATIONS = {
 }
 _GRADIENT_FAULT = (
     "the objective is finite, but its gradient by {} is not. The usual causes are a power, root, "
-    "norm or logarithm at zero, as of a dose or time of 0, or a singular term that indexing drops. "
-    "Replace such data before the term with jnp.where, keep x away from the zero with a bound, or "
-    'try ad_mode="forward".'
+    "norm or logarithm at zero, as of a dose or time of 0; an infinite number in the data; or a "
+    "singular term that indexing drops. Replace such data before the term with jnp.where, keep x "
+    'away from the zero with a bound, or try ad_mode="forward".'
 )
 NAMED = 5  # of many things in a message: enough to show a pattern, and to fit a line
 
