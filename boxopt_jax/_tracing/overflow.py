@@ -94,13 +94,23 @@ def _absorbed(eqn: Any) -> Any:
     name, last = eqn.primitive.name, eqn.invars[-1]
     if name.endswith("pow") and eqn.params.get("y", getattr(last, "val", 0)) > 0:
         return None
-    return 0 if name in _QUICK else _VANISHING.get(name)
+    return 0 if _is_quick(eqn) else _VANISHING.get(name)
+
+
+def _is_quick(eqn: Any) -> bool:
+    """Whether it is in `_QUICK`, or the normal distribution function, or a call of just that."""
+    name = eqn.primitive.name
+    if name == "jit" and len(eqn.invars) == 1:
+        inner = eqn.params["jaxpr"].jaxpr
+        passes = [(e.invars, e.outvars) for e in inner.eqns] == [(inner.invars, inner.outvars)]
+        return passes and _is_quick(inner.eqns[0])
+    return name in _QUICK or structure.special_function(eqn) == "_ndtr"
 
 
 def _saturating(jaxpr: Any, chain: list[Any], eqn: Any, place: int) -> list[Any]:
     """Equations in the place of `eqn`, whose operand is the end of this chain."""
     (result,), name = eqn.outvars, eqn.primitive.name
-    if name in _QUICK:
+    if _is_quick(eqn):
         return _with_operand_capped(jaxpr, chain, eqn)
     value, is_flat = core.Var(result.aval), core.Var(result.aval.update(dtype=jnp.dtype(bool)))
 

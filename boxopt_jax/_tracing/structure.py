@@ -1,12 +1,14 @@
 """What a jaxpr shows about a computation before it is ever run, and changes to one."""
 
 import functools
+import inspect
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 from jax.extend import core
+from jax.scipy import special
 
 # The degree of their output is the largest among the operands that are floats.
 LINEAR = frozenset({
@@ -19,6 +21,7 @@ _PRODUCTS = frozenset({"conv_general_dilated", "dot_general", "mul"})
 LONG_LOOP = 1000  # the trips assumed for a loop in a model, such as that of an ODE solver
 _LARGE = 32  # rows and columns of a matrix that is more than a small block
 _NEARLY_SQUARE = 8  # a matrix of differences loses a row for each order
+_SPECIAL = inspect.getfile(inspect.unwrap(special.xlogy))  # a user's function may have such a name
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:
@@ -27,6 +30,14 @@ def equations(jaxpr: Any) -> Iterator[Any]:
         yield eqn
         for inner in core.jaxprs_in_params(eqn.params):
             yield from equations(inner)
+
+
+def special_function(eqn: Any) -> str:
+    """Which function of `jax.scipy.special` it calls with a custom derivative. Empty if none."""
+    if eqn.primitive.name != "custom_jvp_call":
+        return ""
+    info = eqn.params["call_jaxpr"].jaxpr.debug_info
+    return info.func_name if info.func_filename == _SPECIAL else ""
 
 
 def rewrite(

@@ -8,7 +8,6 @@ zero, but JAX takes its slope at a mean of zero as 0 / 0. No value changes.
 """
 
 import functools
-import inspect
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -27,7 +26,6 @@ _FACTORS = {
     "convert_element_type": (0,),
 }  # fmt: skip
 _CUTS = frozenset({"_where", "clamp", "clip", "max", "min", "relu", "select_n"})
-_SOURCE = inspect.getfile(special.xlogy.fun)  # a user's function may have the same name
 
 
 def guard(jaxpr: Any, variables: Iterable[Any]) -> Any:
@@ -143,14 +141,9 @@ _LOGARITHMS = {
 
 
 def _counts_a_logarithm(eqn: Any) -> bool:
-    if eqn.primitive.name != "custom_jvp_call":
-        return False
-    info = eqn.params["call_jaxpr"].jaxpr.debug_info
-    return info.func_name in _LOGARITHMS and info.func_filename == _SOURCE
+    return structure.special_function(eqn) in _LOGARITHMS
 
 
 def _change(eqn: Any) -> Any:
     with eqn.ctx.manager:
-        return structure.replace(
-            eqn, _LOGARITHMS[eqn.params["call_jaxpr"].jaxpr.debug_info.func_name]
-        )
+        return structure.replace(eqn, _LOGARITHMS[structure.special_function(eqn)])

@@ -19,6 +19,7 @@ MODELS = {
     "arrhenius": lambda t, p: p[0] * jnp.exp(-p[1] / t) + p[2],
     "lognormal": lambda t, p: p[0] * jnp.exp(-0.5 * (jnp.log(t / p[1]) / p[2]) ** 2),
     "probit": lambda t, p: p[0] * stats.norm.cdf(jnp.log10(t), p[2], p[1]),
+    "logit": lambda t, p: p[0] * jax.nn.sigmoid((jnp.log(t) - p[2]) / p[1]),
     "hyperbola": lambda t, p: p[0] / (1 + p[1] / t) + p[2],
 }
 
