@@ -1,14 +1,13 @@
 """What a jaxpr shows about a computation before it is ever run, and changes to one."""
 
 import functools
-import inspect
 import math
+import os
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 from jax.extend import core
-from jax.scipy import special
 
 # The degree of their output is the largest among the operands that are floats.
 LINEAR = frozenset({
@@ -21,7 +20,7 @@ _PRODUCTS = frozenset({"conv_general_dilated", "dot_general", "mul"})
 LONG_LOOP = 1000  # the trips assumed for a loop in a model, such as that of an ODE solver
 _LARGE = 32  # rows and columns of a matrix that is more than a small block
 _NEARLY_SQUARE = 8  # a matrix of differences loses a row for each order
-_SPECIAL = inspect.getfile(inspect.unwrap(special.xlogy))  # a user's function may have such a name
+_JAX = os.path.join(jax.__path__[0], "")  # a user's function may have the name of one of JAX's
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:
@@ -33,11 +32,11 @@ def equations(jaxpr: Any) -> Iterator[Any]:
 
 
 def special_function(eqn: Any) -> str:
-    """Which function of `jax.scipy.special` it calls with a custom derivative. Empty if none."""
+    """Which of JAX's own functions with a custom derivative it calls. Empty if none."""
     if eqn.primitive.name != "custom_jvp_call":
         return ""
     info = eqn.params["call_jaxpr"].jaxpr.debug_info
-    return info.func_name if info.func_filename == _SPECIAL else ""
+    return info.func_name if (info.func_filename or "").startswith(_JAX) else ""
 
 
 def rewrite(
