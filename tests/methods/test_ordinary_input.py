@@ -245,7 +245,7 @@ def test_a_gradient_that_is_not_finite_has_its_own_message(dtype):
     """It is NaN wherever rate < 1, so it is met at the start, or on the way."""
 
     def fit(rate):
-        faulty = lambda r: (r - 0.5) ** 2 + jnp.sqrt(jnp.maximum(r - 1, 0)) ** 5
+        faulty = lambda r: (r - 0.5) ** 2 + jnp.sqrt((r - 1 + jnp.abs(r - 1)) / 2) ** 5
         loss = lambda p: faulty(p["rate"]) + (p["other"] - p["rate"]) ** 2
         return bx.minimize(loss, {"rate": rate, "other": 1.0}, bounds=(0, 10))
 

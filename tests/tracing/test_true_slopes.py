@@ -50,3 +50,9 @@ def test_they_are_fitted(name, dtype):
     fit = bx.curve_fit(model, T, y, 1.05 * AT)
     assert fit.success
     np.testing.assert_allclose(model(jnp.asarray(T), fit.x), y, atol=3e-4)
+
+
+def test_a_minimum_beyond_a_cut_is_reached():
+    result = bx.minimize(lambda r: (r - 0.5) ** 2 + jnp.sqrt(jnp.maximum(r - 1, 0)) ** 5, 3.0)
+    assert result.success
+    np.testing.assert_allclose(result.x, 0.5, rtol=1e-6)
