@@ -31,12 +31,21 @@ def equations(jaxpr: Any) -> Iterator[Any]:
             yield from equations(inner)
 
 
+def operation(eqn: Any) -> str:
+    """The name of its primitive, or of the function with a custom derivative that it calls."""
+    source = _custom_source(eqn)
+    return source.func_name if source else eqn.primitive.name
+
+
 def special_function(eqn: Any) -> str:
     """Which of JAX's own functions with a custom derivative it calls. Empty if none."""
-    if eqn.primitive.name != "custom_jvp_call":
-        return ""
-    info = eqn.params["call_jaxpr"].jaxpr.debug_info
-    return info.func_name if (info.func_filename or "").startswith(_JAX) else ""
+    source = _custom_source(eqn)
+    return source.func_name if source and (source.func_filename or "").startswith(_JAX) else ""
+
+
+def _custom_source(eqn: Any) -> Any:
+    is_custom = eqn.primitive.name == "custom_jvp_call"
+    return eqn.params["call_jaxpr"].jaxpr.debug_info if is_custom else None
 
 
 def rewrite(

@@ -155,9 +155,7 @@ class _Tail:
 
 def _is_logarithm(eqn: Any) -> bool:
     """By its name. A mistake would cost only steps, since a Hessian has the last word."""
-    name = eqn.primitive.name
-    if name == "custom_jvp_call":
-        name = eqn.params["call_jaxpr"].jaxpr.debug_info.func_name
+    name = structure.operation(eqn)
     return name in ("log", "xlogy") or "logaddexp" in name or "logsumexp" in name
 
 

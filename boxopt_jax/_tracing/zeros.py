@@ -74,9 +74,7 @@ def _guard_powers(jaxpr: Any, variables: Iterable[Any]) -> Any:
 
 
 def _is_cut(eqn: Any) -> bool:
-    name = eqn.params.get("name", eqn.primitive.name)
-    if name == "custom_jvp_call":
-        name = eqn.params["call_jaxpr"].jaxpr.debug_info.func_name
+    name = eqn.params.get("name", structure.operation(eqn))
     is_real = [getattr(v.aval, "dtype", None) in ("float32", "float64") for v in eqn.outvars]
     return name in _CUTS and is_real == [True]
 
